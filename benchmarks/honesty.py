@@ -1,0 +1,76 @@
+"""The audit: how often each method is wrong without a warning, on studies that are awkward but ordinary.
+
+    python benchmarks/honesty.py [FAMILY...] [--only REGEX] [--repeats N] [--jobs N] [--why]
+
+A silent miss is a truth outside the 95% interval, or over 10% from a number that has none, with no warning on the
+step. A cell's rate is that of its worst number. The exit status is 1 if a cell is over 7%, or if a benign cell warns
+in over 10% of its repeats.
+"""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import argparse
+import re
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+
+from audit import FAMILIES, all_cells
+from audit.cell import MOST_BENIGN_WARNINGS, MOST_SILENT_MISSES, Tally, measure
+from common import header, row
+
+
+@cache
+def cells_of(family):
+    return all_cells([family])
+
+
+def measure_share(family, index, seeds):
+    return measure(cells_of(family)[index], seeds)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("families", nargs="*", default=FAMILIES)
+    parser.add_argument("--only", default="", help="a regular expression for the cells' names")
+    parser.add_argument("--repeats", type=int, help="in place of each cell's own")
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--why", action="store_true", help="show each cell's commonest warning")
+    options = parser.parse_args()
+
+    header("cell", "repeats", "silent misses", "of", "warned", "needlessly", "")
+    failures = 0
+    with ProcessPoolExecutor(options.jobs) as pool:
+        for family in options.families:
+            for index, cell in enumerate(cells_of(family)):
+                if not re.search(options.only, cell.name):
+                    continue
+                seeds = range(options.first_seed, options.first_seed + (options.repeats or cell.repeats))
+                shares = [
+                    pool.submit(measure_share, family, index, seeds[k :: options.jobs]) for k in range(options.jobs)
+                ]
+                tally = sum((share.result() for share in shares), Tally())
+                failures += show(cell, tally, options.why)
+    raise SystemExit(bool(failures))
+
+
+def show(cell, tally, why):
+    """Print the cell's row, and return whether it misses a target."""
+    missed, warned, needless = (part / tally.repeats for part in (tally.worst, tally.warned, tally.needless))
+    verdict = ""
+    if missed > MOST_SILENT_MISSES:
+        verdict = "MISSES"
+    elif cell.benign and warned > MOST_BENIGN_WARNINGS:
+        verdict = "NOISY"
+    worst = tally.silent_misses.most_common(1)[0][0] if tally.worst else ""
+    name = cell.name + (", benign" if cell.benign else "")
+    row(name, tally.repeats, f"{missed:.1%}", worst, f"{warned:.0%}", f"{needless:.0%}", verdict)
+    if why and tally.warnings:
+        print("    " + tally.warnings.most_common(1)[0][0][:200])
+    return bool(verdict)
+
+
+if __name__ == "__main__":
+    main()
