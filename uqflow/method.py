@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 
 from pydantic import Field
 
-from uqflow.arrays import Rng
+from uqflow.arrays import Array, Rng
 from uqflow.errors import StudyError, unknown
 from uqflow.inputs.joint import Inputs
 from uqflow.models.model import Model, Output, scalar_problem
@@ -28,6 +28,20 @@ OutputName = Annotated[str | None, Field(description="The output; needed only wh
 ModelStep = Annotated[str | None, Field(description="A metamodel step to evaluate in place of the study's model.")]
 
 
+@dataclass(frozen=True)
+class Decisive:
+    """Where among the inputs an answer is decided, if not by their whole law: in a tail, at an optimum, in a posterior.
+
+    The engine looks there for a metamodel that no run supports, and for a fitted law that too few values support.
+    """
+
+    points: Array
+    weights: Array
+    """Each point's share of the answer."""
+    tail_error: float | None = None
+    """Where the points are a tail of the inputs' law: the step's own relative standard error on its probability."""
+
+
 @dataclass(kw_only=True)
 class Result:
     """A subclass's fields are the step's entry in results.json."""
@@ -35,6 +49,7 @@ class Result:
     warnings: list[str] = field(default_factory=list)
     sample: Sample | None = field(default=None, metadata=HIDDEN)
     """Written as the step's table, and read by steps that name this one under ``of``."""
+    decisive: Decisive | None = field(default=None, metadata=HIDDEN)
 
 
 class Quantity(NamedTuple):
@@ -148,7 +163,11 @@ class Method(Options):
     """Subclass it: the fields are the step's options, and the docstring is its help."""
 
     q2_needed: ClassVar[float | None] = 0.95
-    """Under this Q2, a metamodel that stands in for the model brings a warning; with None, any does."""
+    """Under this Q2, a metamodel that stands in for the model brings a warning; None for a step about a tail, of
+    which Q2 says little."""
+
+    wants_noise: ClassVar[bool] = True
+    """Whether a metamodel of a stochastic solver is to add the solver's noise to its predictions."""
 
     takes_process: ClassVar[bool] = False
     """Whether it can run on a model of kind process."""
@@ -166,6 +185,12 @@ class Method(Options):
     def run(self, context: Context) -> Result:
         """Raise ``StepError`` if the step cannot finish."""
         raise NotImplementedError
+
+    def outputs_read(self, result: Any) -> list[str] | None:
+        """The names that the result rests on, or None for every output."""
+        if isinstance(name := getattr(result, "output", None), str):
+            return [name]
+        return list(getattr(result, "outputs", ())) or None
 
     def quantities(self, result: Any) -> dict[str, Quantity]:
         """The numbers that nightly checks follow, by name."""

@@ -11,7 +11,8 @@ import numpy as np
 from uqflow.arrays import Array
 from uqflow.errors import StepError, unknown
 from uqflow.inputs.joint import Inputs
-from uqflow.models.model import Runs, Series, reason_group
+from uqflow.models.model import Runs, reason_group
+from uqflow.models.series import Series
 from uqflow.wording import count
 
 

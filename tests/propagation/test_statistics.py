@@ -4,7 +4,7 @@ from helpers import NORMAL, UNIFORM, compute
 from scipy import stats
 
 from uqflow import StepError
-from uqflow.models.model import Series
+from uqflow.models.series import Series
 
 TWO = {"a": NORMAL, "b": UNIFORM}
 

@@ -13,7 +13,8 @@ from uqflow.errors import StudyError
 from uqflow.inputs.columns import locate
 from uqflow.inputs.joint import Inputs, Variable
 from uqflow.inputs.law import Law, finite_law
-from uqflow.models.model import Failure, Runs, Series
+from uqflow.models.model import Failure, Runs
+from uqflow.models.series import Series
 from uqflow.tables.cells import components, folded, without_unit
 from uqflow.tables.numbers import NOT_FINITE, looks_like_number
 from uqflow.tables.table import Table

@@ -23,6 +23,16 @@ def run_key(model: str, inputs: str) -> str:
     return hashlib.sha256(f"{model}{inputs}".encode()).hexdigest()[:32]
 
 
+def run_seed(key: str) -> int:
+    """The seed that a run's solver gets: positive, and within a signed 32-bit integer."""
+    return int(key[:8] or "0", 16) % (2**31 - 2) + 1
+
+
+def with_seed(key: str, seed: int) -> str:
+    """The key of a run that shares its seed with others; ``seed`` is under 2^32."""
+    return f"{seed:08x}{key[8:]}"
+
+
 def _files(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path]

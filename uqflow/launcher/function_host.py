@@ -4,14 +4,23 @@ from __future__ import annotations
 
 import json
 import os
+import random
 import shutil
 import socket
+import sys
 
 from uqflow.errors import StudyError
 from uqflow.launcher.function_run import CHANNEL
 from uqflow.launcher.job import Outcome
 from uqflow.models.calling import CallFailed, call
 from uqflow.models.function import Source
+
+
+def _seed_generators(seed: int) -> None:
+    """For a stochastic function, the global generators stand in for a solver's seed."""
+    random.seed(seed)
+    if "numpy" in sys.modules:
+        sys.modules["numpy"].random.seed(seed)
 
 
 def main() -> None:
@@ -34,8 +43,11 @@ def main() -> None:
             shutil.rmtree(directory)
             os.mkdir(directory)
         os.chdir(directory)
+        inputs, seed = json.loads(line)
+        if seed is not None:
+            _seed_generators(seed)
         try:
-            answer(Outcome(readings=call(function, json.loads(line))))
+            answer(Outcome(readings=call(function, inputs)))
         except CallFailed as error:
             hint = "\nEach call starts in an empty directory; reach files beside the function through __file__."
             log = error.log + hint * isinstance(error.__cause__, FileNotFoundError)

@@ -14,6 +14,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from uqflow.launcher.fingerprint import run_seed
 from uqflow.launcher.job import Job, Outcome
 from uqflow.launcher.readers.reading import log_tail
 from uqflow.launcher.supervisor import Abandoned, Supervisor, describe_exit
@@ -37,7 +38,9 @@ class FunctionRun:
             self._start()
         start = time.monotonic()
         try:
-            outcome = self._ask(inputs, start + (self.job.timeout or math.inf))
+            outcome = self._ask(
+                [inputs, run_seed(key) if self.job.stochastic else None], start + (self.job.timeout or math.inf)
+            )
         except Abandoned:
             self.close()
             raise

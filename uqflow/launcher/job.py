@@ -52,6 +52,7 @@ class Job:
     keep: str = "all"
     cores: int = 1
     scratch: str | None = None
+    stochastic: bool = False
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))

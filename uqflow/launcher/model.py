@@ -16,7 +16,7 @@ from uqflow.errors import StepError, listing
 from uqflow.inputs.joint import Inputs
 from uqflow.launcher.backends import start_backend
 from uqflow.launcher.dispatch import Dispatcher, Point
-from uqflow.launcher.fingerprint import Sources, digest, run_key
+from uqflow.launcher.fingerprint import Sources, digest, run_key, with_seed
 from uqflow.launcher.flights import Flights
 from uqflow.launcher.job import Outcome, run_directory
 from uqflow.launcher.ledger import Ledger, Record
@@ -24,7 +24,8 @@ from uqflow.launcher.options import Execution
 from uqflow.launcher.prepare import Prepared
 from uqflow.launcher.readers.reading import log_tail, read
 from uqflow.launcher.runner import explain
-from uqflow.models.model import Failure, Model, Runs, Series, reason_group
+from uqflow.models.model import Failure, Model, Runs, reason_group
+from uqflow.models.series import Series
 from uqflow.monitor import Monitor, Progress
 
 
@@ -51,6 +52,8 @@ class LaunchedModel(Model):
         # If the solver has never ended well, its failures say more about the set-up than about their points.
         self.never_completed = ledger.longest_run(self.fingerprint) is None
         self.seen: set[str] = set()
+        self.repeats: Counter[str] = Counter()
+        """For a stochastic solver: how often this step has asked for each point, in whichever batch."""
         self.opening: dict[str, Record | None] = {}
         """The first runs of this invocation, for as long as none has succeeded."""
         self.succeeded = False
@@ -67,11 +70,20 @@ class LaunchedModel(Model):
         self.ledger.use_model(self.fingerprint, self.watched)
         self.stale = [label for label, old in self.watched.items() if now.get(label) != old]
 
+    def begin_step(self) -> None:
+        self.repeats.clear()
+
     def __call__(self, points: Array) -> Runs:
+        return self._launch(points, None)
+
+    def seeded(self, points: Array, seeds: Array) -> Runs:
+        return self._launch(points, seeds)
+
+    def _launch(self, points: Array, seeds: Array | None) -> Runs:
         if self.stopped:
             raise StepError(self.stopped)
         try:
-            return _Call(self, points).complete()
+            return _Call(self, points, seeds).complete()
         except (StepError, OSError) as error:
             self.stopped = explain(error, self.results) if isinstance(error, OSError) else str(error)
             raise StepError(self.stopped) from error
@@ -133,10 +145,12 @@ class LaunchedModel(Model):
 class _Call:
     """One batch of points on its way to ``Runs``."""
 
-    def __init__(self, model: LaunchedModel, points: Array) -> None:
+    def __init__(self, model: LaunchedModel, points: Array, seeds: Array | None) -> None:
         self.model, self.points = model, points
         self.texts: list[str] = []
         self.keys = self._keys()
+        if model.prepared.options.stochastic:
+            self.keys = self._random_keys(self.keys, seeds)
         self.rows = {key: row for row, key in reversed(list(enumerate(self.keys)))}
         self.records: dict[str, Record] = {}
         self.progress = Progress(len(self.rows))
@@ -157,12 +171,16 @@ class _Call:
             keys += [run_key(self.model.fingerprint, text) for text in texts]
             if self.points.size <= 1_000_000:
                 self.texts += texts
-        if self.model.prepared.options.stochastic:
-            repeats: Counter[str] = Counter()
-            for row, key in enumerate(keys):
-                repeats[key] += 1
-                keys[row] = run_key(key, f"{self.model.seed} {repeats[key]}")
         return keys
+
+    def _random_keys(self, keys: list[str], seeds: Array | None) -> list[str]:
+        """Each repeat of a point is a run of its own. A run's seed is read off the start of its key."""
+        model, random_keys = self.model, []
+        for row, key in enumerate(keys):
+            model.repeats[key] += 1
+            own = run_key(key, f"{model.seed} {model.repeats[key]}")
+            random_keys.append(own if seeds is None else with_seed(own, int(seeds[row])))
+        return random_keys
 
     def complete(self) -> Runs:
         model = self.model

@@ -75,6 +75,7 @@ class _Preparation:
             BUILT_IN | {"study_dir": str(folder), "python": sys.executable} | inputs.rows(inputs.medians())[0]
         )
         self.job = Job(str(folder), timeout=options.timeout, retries=options.retries, cores=execution.cores_per_run)
+        self.job.stochastic = options.stochastic
         self.prepared = Prepared(self.job, options)
         for name, value in (execution.env | options.env).items():
             with self.problems.under("env", name):

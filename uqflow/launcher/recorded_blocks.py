@@ -17,7 +17,7 @@ from uqflow.launcher.ledger import Ledger
 from uqflow.launcher.prepare import Prepared
 from uqflow.models.blocks import BlockModel
 from uqflow.models.function import Source
-from uqflow.models.model import Series
+from uqflow.models.series import Series
 from uqflow.models.vectorized import vectorized_block
 
 WORTH_KEEPING = 0.5

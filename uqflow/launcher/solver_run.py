@@ -11,6 +11,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from uqflow.launcher.fingerprint import run_seed
 from uqflow.launcher.job import Command, Job, Outcome, run_directory
 from uqflow.launcher.number_text import DoesNotFit
 from uqflow.launcher.readers.reading import log_tail, read
@@ -19,10 +20,6 @@ from uqflow.launcher.template import fill, is_fixed, texts
 
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
 _LEAST_FREE = 64 << 10
-
-
-def run_seed(key: str) -> int:
-    return int(key[:8] or "0", 16) % (2**31 - 2) + 1
 
 
 def built_in_values(job: Job, directory: str, key: str) -> dict[str, Any]:

@@ -18,7 +18,8 @@ from uqflow.errors import StudyError
 from uqflow.files import atomic, check_format, read_bytes
 from uqflow.metamodels.predictor import Predictor
 from uqflow.models.blocks import BlockModel
-from uqflow.models.model import Output, Series
+from uqflow.models.model import Output
+from uqflow.models.series import Series
 
 FORMAT = 1
 

@@ -15,7 +15,7 @@ from uqflow.inputs.joint import Inputs
 from uqflow.metamodels.fitted import OutputModel, Surrogate
 from uqflow.metamodels.predictor import Constant, Fitted, Scaling, q2
 from uqflow.method import HIDDEN, Context, Forecast, Method, Of, OutputName, Plan, Quantity, Result
-from uqflow.models.model import Series
+from uqflow.models.series import Series
 from uqflow.sample import Sample, Scheme
 from uqflow.views import Panel, Section
 from uqflow.wording import count

@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from uqflow.arrays import Array
-from uqflow.models.model import Model, Output, Runs, Series
+from uqflow.models.model import Model, Output, Runs
+from uqflow.models.series import Series
 
 Block = Callable[[Array], Mapping[str, Array | Series]]
 _VALUES_AT_ONCE = 2_000_000

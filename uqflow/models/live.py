@@ -14,7 +14,8 @@ from uqflow.inputs.joint import Inputs
 from uqflow.models.blocks import BlockModel
 from uqflow.models.calling import CallFailed, call
 from uqflow.models.function import check_signature
-from uqflow.models.model import Failure, Model, Runs, Series
+from uqflow.models.model import Failure, Model, Runs
+from uqflow.models.series import Series
 from uqflow.models.vectorized import vectorized_block
 
 SLOW = 30

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from uqflow.arrays import Array
 from uqflow.errors import StepError, unknown
+from uqflow.models.series import Series
 from uqflow.monitor import Tally
 
 
@@ -23,46 +24,6 @@ class Failure:
     """The last lines that it printed."""
     status: str = "failed"
     directory: str | None = None
-
-
-@dataclass(frozen=True)
-class Series:
-    """An output with many values a run. ``times`` and ``values`` hold one array for each run, empty if it failed."""
-
-    times: Sequence[Array] | Array
-    values: Sequence[Array] | Array
-
-    @classmethod
-    def regular(cls, values: Array, times: Array | None = None) -> Series:
-        """From an (n, m) array, on shared times or else on the positions 0 to m - 1."""
-        times = np.arange(values.shape[1], dtype=float) if times is None else times
-        return cls(np.broadcast_to(times, values.shape), values)
-
-    def take(self, rows: Array) -> Series:
-        if isinstance(self.values, np.ndarray) and len(self.values):
-            return Series.regular(self.values[rows], self.times[0])
-        return Series([self.times[row] for row in rows], [self.values[row] for row in rows])
-
-    def on_grid(self, most: int = 500) -> tuple[Array, Array]:
-        """Common times, and every run's values at them.
-
-        Runs that share their times keep them. Otherwise the grid spans the times that every run covers, is as dense
-        as the runs' own steps with at most ``most`` points, and runs are interpolated linearly onto it.
-        """
-        first = np.asarray(self.times[0])
-        if isinstance(self.values, np.ndarray) or all(np.array_equal(first, times) for times in self.times):
-            return first, np.asarray(self.values)
-        start, end = max(times[0] for times in self.times), min(times[-1] for times in self.times)
-        if start > end:
-            raise StepError("the runs' time series have no time in common")
-        pooled = np.concatenate([[start, end], *self.times[:200]])
-        pooled = pooled[(pooled >= start) & (pooled <= end)]
-        size = min(most, max(len(times) for times in self.times))
-        grid = np.unique(np.quantile(pooled, np.linspace(0, 1, max(size, 2))))
-        return grid, self.at(grid)
-
-    def at(self, grid: Array) -> Array:
-        return np.array([np.interp(grid, t, v) for t, v in zip(self.times, self.values, strict=True)])
 
 
 @dataclass
@@ -112,6 +73,15 @@ class Runs:
             None if self.records is None else self.records[rows],
         )
 
+    def failing(self, rows: Array, failure: Failure) -> Runs:
+        """The same runs, of which those in the mask ``rows`` now count as failed."""
+        if not rows.any():
+            return self
+        scalars = {name: np.where(rows, np.nan, values) for name, values in self.scalars.items()}
+        failures = self.failures.copy()
+        failures[rows & self.ok] = failure
+        return replace(self, scalars=scalars, failures=failures)
+
     @classmethod
     def join(cls, parts: Sequence[Runs]) -> Runs:
         """The parts one after the other. A part whose runs all failed may lack the outputs."""
@@ -127,7 +97,8 @@ class Runs:
             if all(isinstance(p.values, np.ndarray) and np.array_equal(p.times[0], pieces[0].times[0]) for p in pieces):
                 series[name] = Series.regular(np.concatenate([p.values for p in pieces]), pieces[0].times[0])
             else:
-                series[name] = Series([t for p in pieces for t in p.times], [v for p in pieces for v in p.values])
+                times, values = [t for p in pieces for t in p.times], [v for p in pieces for v in p.values]
+                series[name] = Series(times, values, next((p.short_runs for p in pieces if p.short_runs), None))
         records = [part.records for part in parts if part.records is not None]
         failures = np.concatenate([part.failures for part in parts])
         return cls(scalars, series, failures, np.concatenate(records) if len(records) == len(parts) else None)
@@ -184,9 +155,19 @@ class Model:
     fingerprint: str = ""
     process: Any = field(default=None, repr=False, compare=False)
     """For a system over time, its ``ProcessModel``: it is simulated, and never called on points."""
+    stochastic: bool = False
+    """Whether two runs at one point differ."""
 
     def __call__(self, points: Array) -> Runs:
         raise NotImplementedError
+
+    def seeded(self, points: Array, seeds: Array) -> Runs:
+        """For differences between runs of a stochastic model: those with one seed, under 2^32, share their random
+        numbers. A solver may ignore its seed, so a method must repeat a run to see how much noise is left."""
+        return self(points)
+
+    def begin_step(self) -> None:
+        """The calls that follow are another step's."""
 
     @property
     def exists(self) -> bool:

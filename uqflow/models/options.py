@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from uqflow.models.series import ShortRuns
 from uqflow.options import Options, Tolerance
 
 
@@ -10,6 +11,9 @@ class OutputOptions(Options):
     """Shown beside the output's values."""
     tolerance: Tolerance | None = None
     """How far a run's value may move before `uqflow check` calls it a regression; by default the model's."""
+    short_runs: ShortRuns | None = None
+    """For a series whose runs differ in length: hold a short run's last value, cut all runs to the span that they
+    share, or fail the short ones. By default a few short runs are left out, and many cut the others."""
 
 
 class ModelOptions(Options):

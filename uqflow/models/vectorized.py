@@ -12,7 +12,7 @@ from uqflow.errors import StepError
 from uqflow.inputs.joint import Inputs
 from uqflow.models.blocks import Block
 from uqflow.models.function import describe_exception, is_series, named_outputs
-from uqflow.models.model import Series
+from uqflow.models.series import Series
 
 
 def vectorized_block(function: Callable[..., Any], inputs: Inputs) -> Block:

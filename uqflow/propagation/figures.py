@@ -9,7 +9,7 @@ import numpy as np
 from uqflow import charts
 from uqflow.arrays import Array, is_constant
 from uqflow.method import Context
-from uqflow.models.model import Series
+from uqflow.models.series import Series
 from uqflow.propagation.density import kernel_density
 from uqflow.ranks import ranks
 from uqflow.sample import Sample

@@ -11,7 +11,7 @@ from uqflow import charts
 from uqflow.arrays import Array, Rng, is_constant
 from uqflow.errors import StepError
 from uqflow.method import Context, Forecast, Method, Of, OutputName, Plan, Quantity, Result
-from uqflow.models.model import Series
+from uqflow.models.series import Series
 from uqflow.options import OneOrMore, Probability
 from uqflow.propagation import figures
 from uqflow.propagation.intervals import bootstrap, student

@@ -16,7 +16,7 @@ from uqflow.inputs.copulas import GaussianCopula
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.polynomials import hermite
 from uqflow.method import Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
-from uqflow.models.model import Series
+from uqflow.models.series import Series
 from uqflow.options import Number
 from uqflow.propagation.figures import IN_BRIEF, show_series
 from uqflow.propagation.moments import moment_quantities

@@ -12,7 +12,8 @@ from uqflow import charts
 from uqflow.arrays import Array
 from uqflow.errors import StepError
 from uqflow.method import Context, Quantity, Result
-from uqflow.models.model import Runs, Series
+from uqflow.models.model import Runs
+from uqflow.models.series import Series
 from uqflow.sample import Sample, Scheme
 from uqflow.views import Section
 

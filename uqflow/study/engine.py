@@ -7,10 +7,10 @@ import time
 import traceback
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from uqflow.arrays import Array
 from uqflow.errors import StepError, StudyError
 from uqflow.files import write_text
 from uqflow.launcher.ledger import Ledger
@@ -20,13 +20,14 @@ from uqflow.launcher.recorded_blocks import RecordedBlocks
 from uqflow.launcher.runner import explain
 from uqflow.metamodels.metamodel import MetamodelResult
 from uqflow.method import Context
-from uqflow.models.model import Model, Runs
+from uqflow.models.model import Model
 from uqflow.monitor import Monitor
 from uqflow.report.page import write_report
 from uqflow.study.expect import unmet
 from uqflow.study.results import Results, plain
 from uqflow.study.spreading import spreader
 from uqflow.study.stand_ins import doubts
+from uqflow.study.step_model import StepModel
 from uqflow.study.steps import Step
 from uqflow.study.store import DETAILS, RecordingMonitor, Store, check_directory
 from uqflow.study.study import Source, Study, load_study
@@ -88,6 +89,7 @@ def execute(
             elif model.process:
                 held.callback((ledger := Ledger(directory, system_locks=lock.system_locks)).close)
                 model.process.spread = spreader(study, ledger, monitor)
+            model.stochastic = study.model.stochastic
             store = Store(study, directory)
         except OSError as error:
             raise StudyError(f"cannot write the results: {explain(error, directory)}") from None
@@ -98,24 +100,6 @@ def execute(
         except OSError as error:
             raise StepError(explain(error, directory)) from None
     return store
-
-
-class _Watched(Model):
-    """The study's model as one step sees it, remembering that step's first batch."""
-
-    def __init__(self, model: Model) -> None:
-        super().__init__(model.outputs, process=model.process)
-        self.model = model
-        self.first: tuple[Array, Runs] | None = None
-
-    @property
-    def exists(self) -> bool:
-        return self.model.exists
-
-    def __call__(self, points: Array) -> Runs:
-        runs = self.model(points)
-        self.first = self.first or (points, runs)
-        return runs
 
 
 class _Engine:
@@ -147,7 +131,10 @@ class _Engine:
         if blocked := [name for name in step.method.references().values() if name not in self.finished]:
             return {"error": f"it needs '{blocked[0]}', which did not finish", "warnings": []}
         study = self.study
-        model = _Watched(self._metamodel(step.metamodel).surrogate.model() if step.metamodel else self.model)
+        if step.metamodel:
+            model = StepModel(self._metamodel(step.metamodel).surrogate.model(), {}, None)
+        else:
+            model = StepModel(self.model, study.model.short_runs, partial(self.store.record_batch, step.name))
         context = Context(study.inputs, model, step.rng(study.options.seed), study.folder, self.finished, study.units)
         try:
             result = step.method.run(context)
@@ -167,10 +154,8 @@ class _Engine:
             fields["metamodel"] = source
             fields["warnings"] += doubts(step, source, self._metamodel(source), fields, model.first and model.first[0])
             section.answer(f"These are results of the metamodel '{source}'.")
-        if model.first and not step.metamodel:
-            self.store.first_runs[step.name] = model.first
-        elif result.sample is not None and step.forecast.reads and step.forecast.evaluated and not step.forecast.runs:
-            self.store.first_runs[step.name] = result.sample.points, result.sample.runs  # from the user's table
+        if result.sample is not None and step.forecast.reads and step.forecast.evaluated and not step.forecast.runs:
+            self.store.record_batch(step.name, result.sample.points, result.sample.runs)  # from the user's table
         if result.sample is not None:
             fields["table"] = self.store.write_table(step.name, result.sample)
         try:

@@ -16,6 +16,7 @@ from uqflow.models.formula import FormulaOptions, formula_model
 from uqflow.models.live import live_model
 from uqflow.models.model import Model, Output
 from uqflow.models.options import ModelOptions, OutputOptions
+from uqflow.models.series import ShortRuns
 from uqflow.options import ToleranceOptions, parse
 from uqflow.processes.model import ProcessModel
 from uqflow.processes.options import ProcessOptions
@@ -47,6 +48,14 @@ class ModelSection:
         return own or self.options.tolerance or ToleranceOptions()
 
     @property
+    def short_runs(self) -> dict[str, ShortRuns]:
+        return {name: output.short_runs for name, output in self.described.items() if output.short_runs}
+
+    @property
+    def stochastic(self) -> bool:
+        return getattr(self.options, "stochastic", False)
+
+    @property
     def vectorized(self) -> bool:
         return isinstance(self.options, PythonOptions) and self.options.vectorized
 
@@ -64,7 +73,7 @@ def read_model(study: Mapping[str, Any], execution: Execution, inputs: Inputs, f
         raw = raw | {"python": "function"}
     options = parse(KINDS[kinds[0]], raw)
     if isinstance(options, PythonOptions) and callable(function):
-        for key in sorted(options.model_fields_set - {"python", "outputs", "vectorized", "tolerance"}):
+        for key in sorted(options.model_fields_set - {"python", "outputs", "vectorized", "tolerance", "stochastic"}):
             raise StudyError("this needs a function that workers import; name it as file.py:function", key)
         if execution.backend != "local":
             raise StudyError("a cluster's workers must import the function; name it as file.py:function", "python")

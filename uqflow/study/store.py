@@ -112,6 +112,9 @@ class Store:
         for path in (self.directory / name for name in (*tables, *_DERIVED)):
             shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
 
+    def record_batch(self, step: str, points: Array, runs: Runs) -> None:
+        self.first_runs.setdefault(step, (points, runs))
+
     def add(self, name: str, fields: dict[str, Any], section: Section, seconds: float) -> None:
         self.content["steps"][name] = fields
         self.content["provenance"]["steps"][name] = round(seconds, 3)

@@ -15,7 +15,8 @@ from uqflow.errors import StudyError
 from uqflow.files import decode, read_stored, write_text
 from uqflow.inputs.joint import Inputs
 from uqflow.launcher.fingerprint import digest
-from uqflow.models.model import Runs, Series
+from uqflow.models.model import Runs
+from uqflow.models.series import Series
 from uqflow.study.results import plain
 from uqflow.study.store import Store
 from uqflow.study.study import Study
