@@ -31,7 +31,7 @@ LAYERS = [
     "models",
     "inputs",
     "tables",
-    "views monitor ranks options files",
+    "digits views monitor ranks options files",
     "arrays wording errors",
 ]
 

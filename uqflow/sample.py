@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ class Sample:
     runs: Runs
     """Without outputs, if the design was not evaluated."""
     weights: Array | None = None
+    caveats: tuple[str, ...] = ()
+    """Warnings about the table that every step which reads it repeats."""
 
     def __len__(self) -> int:
         return len(self.points)
@@ -60,11 +62,11 @@ class Sample:
         if not ok.any():
             raise StepError(f"all {count(len(self), 'run')} failed: {self.runs.failures[0].reason}")
         weights = None if self.weights is None else self.weights[ok]
-        return Sample(self.inputs, self.points[ok], self.scheme, self.runs.take(ok), weights)
+        return replace(self, points=self.points[ok], runs=self.runs.take(ok), weights=weights)
 
     def warnings(self, what: str) -> list[str]:
         """Why a result that treats the successful runs as a sample of the inputs' law may mislead."""
-        warnings = []
+        warnings = list(self.caveats)
         if failed := self.runs.failed:
             warnings.append(
                 f"{failed:,} of {count(len(self), 'run')} failed and are missing from {what}. If failures depend on "

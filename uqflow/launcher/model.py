@@ -282,7 +282,7 @@ class _Call:
             absent: Any = [[], []] if is_series[name] else np.nan
             values = [absent if bad else r.outcome.readings[key] for r, bad in zip(records, failures, strict=True)]
             if is_series[name]:
-                runs.series[name] = Series(*([np.array(value[side]) for value in values] for side in (0, 1)))
+                runs.series[name] = Series([np.array(t) for t, _ in values], [np.array(v) for _, v in values])
             else:
                 runs.scalars[name] = np.array(values, dtype=float)
         return runs

@@ -93,7 +93,7 @@ class Runs:
         }
         series = {}
         for name in dict.fromkeys(name for part in parts for name in part.series):
-            pieces = [part.series.get(name, Series(*[[np.empty(0)] * len(part)] * 2)) for part in parts]
+            pieces = [part.series.get(name, Series.absent(len(part))) for part in parts]
             if all(isinstance(p.values, np.ndarray) and np.array_equal(p.times[0], pieces[0].times[0]) for p in pieces):
                 series[name] = Series.regular(np.concatenate([p.values for p in pieces]), pieces[0].times[0])
             else:

@@ -53,6 +53,11 @@ class Series:
         times = np.arange(values.shape[1], dtype=float) if times is None else times
         return cls(np.broadcast_to(times, values.shape), values)
 
+    @classmethod
+    def absent(cls, size: int) -> Series:
+        """Of runs that all failed."""
+        return cls([np.empty(0)] * size, [np.empty(0)] * size)
+
     def take(self, rows: Array) -> Series:
         if isinstance(self.values, np.ndarray) and len(self.values):
             return Series.regular(self.values[rows], self.times[0])
@@ -90,16 +95,14 @@ class Series:
         starts, ends = self.spans()
         start, end = starts.min(), ends.max()
         short = self.falls_short(start, end)
-        how_many = (
-            f"{short.sum():,} of the {count(len(short), 'run')} of {name} cover only part of {start:g} to {end:g}"
-        )
+        how_many = f"In {short.sum():,} of {count(len(short), 'run')}, {name} covers only part of {start:g} to {end:g}"
         few = 0 < short.mean() <= MOST_LEFT_OUT
         if self.short_runs == "hold":
-            kept, warning = every, f"{how_many}; their end values are held over the rest."
+            kept, warning = every, f"{how_many}; its end values are held over the rest."
         elif self.short_runs != "cut" and few and may_leave_out:
             kept, start, end = ~short, starts[~short].max(), ends[~short].min()
             warning = (
-                f"{how_many}, and are left out; if that depends on the inputs, it is a bias. To keep them, give the "
+                f"{how_many}. These runs are left out; if that depends on the inputs, it is a bias. To keep them, give the "
                 "output 'short_runs: hold' or 'cut'."
             )
         else:

@@ -11,6 +11,7 @@ from pydantic import Field
 from uqflow import charts
 from uqflow.arrays import Array
 from uqflow.designs.radical import halton
+from uqflow.digits import rounding
 from uqflow.errors import StepError, StudyError
 from uqflow.inputs.copulas import GaussianCopula
 from uqflow.inputs.joint import Inputs
@@ -52,15 +53,6 @@ def correlation_blocks(inputs: Inputs) -> list[tuple[list[int], Array]]:
             block = np.corrcoef([law.from_normal(column) for law, column in zip(laws, scores.T, strict=True)])
         blocks.append((copula.columns, np.where(np.eye(len(laws)), 1, np.nan_to_num(block))))
     return blocks
-
-
-def rounding(values: Array) -> float:
-    """The unit of the last digit that the solver seems to print, with at least four digits to a value."""
-    largest = np.abs(values).max()
-    if not largest:
-        return 0.0
-    digits = next((n for n in range(4, 15) if all(float(f"{v:.{n - 1}e}") == v for v in values[:50].tolist())), 16)
-    return 10.0 ** (np.floor(np.log10(largest)) + 1 - digits)
 
 
 class Taylor(Method):

@@ -4,32 +4,24 @@ from __future__ import annotations
 
 import os
 import time
-import traceback
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from uqflow.errors import StepError, StudyError
-from uqflow.files import write_text
 from uqflow.launcher.ledger import Ledger
 from uqflow.launcher.lock import DriverLock
 from uqflow.launcher.model import LaunchedModel
 from uqflow.launcher.recorded_blocks import RecordedBlocks
 from uqflow.launcher.runner import explain
-from uqflow.metamodels.metamodel import MetamodelResult
-from uqflow.method import Context
 from uqflow.models.model import Model
 from uqflow.monitor import Monitor
 from uqflow.report.page import write_report
-from uqflow.study.expect import unmet
-from uqflow.study.results import Results, plain
+from uqflow.study.attempt import attempt
+from uqflow.study.results import Results
 from uqflow.study.spreading import spreader
-from uqflow.study.stand_ins import doubts
-from uqflow.study.step_model import StepModel
-from uqflow.study.steps import Step
-from uqflow.study.store import DETAILS, RecordingMonitor, Store, check_directory
+from uqflow.study.store import RecordingMonitor, Store, check_directory
 from uqflow.study.study import Source, Study, load_study
 from uqflow.views import Section
 
@@ -112,7 +104,9 @@ class _Engine:
             for step in self.study.steps:
                 self.monitor.step(step.name, step.label)
                 began, section = time.monotonic(), Section()
-                fields: dict[str, Any] = {"family": step.family, "method": step.kind} | self._attempt(step, section)
+                fields: dict[str, Any] = {"family": step.family, "method": step.kind} | attempt(
+                    self.study, self.store, self.model, step, section
+                )
                 fields["warnings"] += dict.fromkeys(self.model.warnings)
                 self.model.warnings.clear()
                 self.store.add(step.name, fields, section, time.monotonic() - began)
@@ -125,57 +119,3 @@ class _Engine:
             raise
         self.model.close()
         self.store.save(self.model, "done" if len(self.finished) == len(self.study.steps) else "failed")
-
-    def _attempt(self, step: Step, section: Section) -> dict[str, Any]:
-        """A step's fields. Whatever goes wrong in it stays in it."""
-        if blocked := [name for name in step.method.references().values() if name not in self.finished]:
-            return {"error": f"it needs '{blocked[0]}', which did not finish", "warnings": []}
-        study = self.study
-        if step.metamodel:
-            model = StepModel(self._metamodel(step.metamodel).surrogate.model(), {}, None)
-        else:
-            model = StepModel(self.model, study.model.short_runs, partial(self.store.record_batch, step.name))
-        context = Context(study.inputs, model, step.rng(study.options.seed), study.folder, self.finished, study.units)
-        try:
-            result = step.method.run(context)
-            fields = plain(result)
-        except (StepError, StudyError) as error:
-            return {"error": str(error), "warnings": []}
-        except MemoryError:
-            return {"error": "it ran out of memory; ask for fewer points", "warnings": []}
-        except Exception as error:
-            return {"error": self._unforeseen(step, error), "warnings": []}
-        self.finished[step.name] = result
-        fields["warnings"] += unmet(step.expect, fields)
-        if isinstance(result, MetamodelResult):
-            fields["file"] = f"{step.name}.metamodel.npz"
-            result.surrogate.save(self.store.directory / fields["file"])
-        if source := step.metamodel or self._source_of_table(step):
-            fields["metamodel"] = source
-            fields["warnings"] += doubts(step, source, self._metamodel(source), fields, model.first and model.first[0])
-            section.answer(f"These are results of the metamodel '{source}'.")
-        if result.sample is not None and step.forecast.reads and step.forecast.evaluated and not step.forecast.runs:
-            self.store.record_batch(step.name, result.sample.points, result.sample.runs)  # from the user's table
-        if result.sample is not None:
-            fields["table"] = self.store.write_table(step.name, result.sample)
-        try:
-            step.method.show(result, context, section)
-        except Exception as error:
-            fields["warnings"].append(
-                f"The numbers stand, but they could not all be shown: {self._unforeseen(step, error)}."
-            )
-        return fields
-
-    def _source_of_table(self, step: Step) -> str | None:
-        """The metamodel that made the table which a step reads, if one did."""
-        return self.store.content["steps"].get(step.method.references().get("of"), {}).get("metamodel")
-
-    def _metamodel(self, name: str) -> MetamodelResult:
-        result = self.finished[name]
-        assert isinstance(result, MetamodelResult)
-        return result
-
-    def _unforeseen(self, step: Step, error: Exception) -> str:
-        log = self.store.directory / DETAILS / f"{step.name}.error.log"
-        write_text(log, "".join(traceback.format_exception(error)))
-        return f"{type(error).__name__}: {error} (a fault in the method; its traceback is in {log})"

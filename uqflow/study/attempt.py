@@ -1,0 +1,78 @@
+"""Running one step, and adding to its result the warnings that only the whole study can give."""
+
+from __future__ import annotations
+
+import traceback
+from functools import partial
+from typing import Any
+
+from uqflow.errors import StepError, StudyError
+from uqflow.files import write_text
+from uqflow.metamodels.metamodel import MetamodelResult
+from uqflow.method import Context
+from uqflow.models.model import Model
+from uqflow.study.expect import unmet
+from uqflow.study.results import plain
+from uqflow.study.stand_ins import doubts
+from uqflow.study.step_model import StepModel
+from uqflow.study.steps import Step
+from uqflow.study.store import DETAILS, Store
+from uqflow.study.study import Study
+from uqflow.views import Section
+
+
+def attempt(study: Study, store: Store, solver: Model, step: Step, section: Section) -> dict[str, Any]:
+    """A step's fields. Whatever goes wrong in it stays in it."""
+    if blocked := [name for name in step.method.references().values() if name not in store.finished]:
+        return {"error": f"it needs '{blocked[0]}', which did not finish", "warnings": []}
+    if step.metamodel:
+        model = StepModel(_metamodel(store, step.metamodel).surrogate.model(), {}, None)
+    else:
+        model = StepModel(solver, study.model.short_runs, partial(store.record_batch, step.name))
+    context = Context(study.inputs, model, step.rng(study.options.seed), study.folder, store.finished, study.units)
+    try:
+        result = step.method.run(context)
+        fields = plain(result)
+    except (StepError, StudyError) as error:
+        return {"error": str(error), "warnings": []}
+    except MemoryError:
+        return {"error": "it ran out of memory; ask for fewer points", "warnings": []}
+    except Exception as error:
+        return {"error": _unforeseen(store, step, error), "warnings": []}
+    store.finished[step.name] = result
+    fields["warnings"] += unmet(step.expect, fields)
+    if isinstance(result, MetamodelResult):
+        fields["file"] = f"{step.name}.metamodel.npz"
+        result.surrogate.save(store.directory / fields["file"])
+    if source := step.metamodel or _source_of_table(store, step):
+        fields["metamodel"] = source
+        fields["warnings"] += doubts(step, source, _metamodel(store, source), fields, model.first and model.first[0])
+        section.answer(f"These are results of the metamodel '{source}'.")
+    if result.sample is not None:
+        if step.forecast.reads and step.forecast.evaluated and not step.forecast.runs:  # runs from the user's table
+            store.record_batch(step.name, result.sample.points, result.sample.runs)
+        fields["table"] = store.write_table(step.name, result.sample)
+    try:
+        step.method.show(result, context, section)
+    except Exception as error:
+        fields["warnings"].append(
+            f"The numbers stand, but they could not all be shown: {_unforeseen(store, step, error)}."
+        )
+    return fields
+
+
+def _source_of_table(store: Store, step: Step) -> str | None:
+    """The metamodel that made the table which a step reads, if one did."""
+    return store.content["steps"].get(step.method.references().get("of"), {}).get("metamodel")
+
+
+def _metamodel(store: Store, name: str) -> MetamodelResult:
+    result = store.finished[name]
+    assert isinstance(result, MetamodelResult)
+    return result
+
+
+def _unforeseen(store: Store, step: Step, error: Exception) -> str:
+    log = store.directory / DETAILS / f"{step.name}.error.log"
+    write_text(log, "".join(traceback.format_exception(error)))
+    return f"{type(error).__name__}: {error} (a fault in the method; its traceback is in {log})"
