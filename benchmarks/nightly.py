@@ -1,64 +1,161 @@
-"""False alarms and power of `uqflow check` on a suite of five studies: python benchmarks/nightly.py"""
+"""False alarms and power of `uqflow check --seed`, by kind of step: python benchmarks/nightly.py [NIGHTS] [KIND ...]
 
+Each study is run through the engine on so many nights, each with a seed of its own. Every night is then checked
+against every other as its baseline, alone in its suite, at the default rate of 1%. The pairs share their nights, so a
+rate is less precise than their number suggests. For the power, three more nights have a changed solver.
+"""
+
+import sys
+import tempfile
+from contextlib import chdir
+from dataclasses import dataclass, field
+from itertools import permutations, product
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 from common import header, row
 
-from uqflow.method import Context
-from uqflow.models.blocks import BlockModel
-from uqflow.study.nightly import snapshot
+from uqflow.monitor import Monitor
 from uqflow.study.nightly.compare import compare
 from uqflow.study.nightly.findings import Findings, judge
+from uqflow.study.nightly.suite import run_night
 from uqflow.study.study import load_study
 
-REPEATS = 1000
-INPUTS = {name: {"distribution": "normal", "mean": 0, "std": 1} for name in "ab"}
-SUITE = [  # design, size, output of the inputs and a random generator, and whether it uses that
-    ("srs", 200, lambda x, rng: x[:, 0], False),
-    ("srs", 30, lambda x, rng: np.exp(x[:, 0]), False),
-    ("lhs", 100, lambda x, rng: x[:, 0] * x[:, 1], False),
-    ("srs", 100, lambda x, rng: np.where(x[:, 1] > 1.5, np.nan, np.round(x[:, 0])), False),
-    ("lhs", 100, lambda x, rng: x[:, 0] + rng.exponential(size=len(x)), True),
-]
+NIGHTS, CHANGED_NIGHTS = 24, 3
+NORMALS = {name: {"distribution": "normal", "mean": 0, "std": 1} for name in "abc"}
+ANGLES = {name: {"distribution": "uniform", "min": -np.pi, "max": np.pi} for name in "abc"}
+ISHIGAMI = "np.sin(a) + (7 - 2 * k) * np.sin(b) ** 2 + 0.1 * c**4 * np.sin(a)"
+OBSERVED = "c,y\n" + "".join(f"{c:.1f},{0.5 + 0.8 * c + 0.1 * np.sin(40 * c):.3f}\n" for c in np.linspace(-1, 1, 6))
 
 
-def study_of(design, size, stochastic):
-    steps = {"runs": {"design": design, "size": size, "quality": False}}
-    study = load_study({"inputs": INPUTS, "model": {"formula": "a"}, "steps": steps})
-    study.model.options = SimpleNamespace(stochastic=stochastic, tolerance=None)
-    return study
+@dataclass
+class Kind:
+    output: str
+    """Of the inputs a, b and c, of k, which is 1 in the changed solver and else 0, and of a normal noise e."""
+    change: str
+    steps: dict
+    inputs: dict = field(default_factory=lambda: NORMALS)
+    stochastic: bool = False
 
 
-def night(study, output, seed, rng):
-    (step,) = study.steps
-    model = BlockModel(lambda x: {"y": output(x, rng)})
-    result = step.method.run(Context(study.inputs, model, step.rng(seed), Path()))
-    runs = {"runs": (result.sample.points, result.sample.runs)}
-    return snapshot.take(study, SimpleNamespace(finished={"runs": result}, first_runs=runs)), result.sample.points
+def design(method, size, **steps):
+    return {"runs": {"design": method, "size": size, "quality": False}} | steps
 
 
-def alarms(change, repeats):
-    rng, studies, raised = np.random.default_rng(0), [study_of(d, n, s) for d, n, _, s in SUITE], 0
-    for repeat in range(repeats):
-        suite = [Findings() for _ in SUITE]
-        for index, (study, (_, _, output, stochastic)) in enumerate(zip(studies, SUITE, strict=True)):
-            seed = 10 * repeat + 2 * index
-            old, _ = night(study, output, seed, rng)
-            altered = output if index else lambda x, rng: change(x[:, 0])
-            new, points = night(study, altered, seed + (not stochastic), rng)
-            compare(study, old, new, {"runs": points}, suite[index])
-        judge(suite, 0.01)
-        raised += any(findings.verdict != "pass" for findings in suite)
-    return f"{raised / repeats:.1%}"
+def on_metamodel(method, size, **steps):
+    return design("lhs", size, fit={"metamodel": method, "of": "runs"}, **steps)
 
 
-header("change in the 200-run study", "nights", "alarms")
-row("none", REPEATS, alarms(lambda y: y, REPEATS))
-for label, change in {
-    "mean + 0.3 std": lambda y: y + 0.3,
-    "mean + 0.5 std": lambda y: y + 0.5,
-    "std x 1.5": lambda y: 1.5 * y,
-}.items():
-    row(label, REPEATS // 5, alarms(change, REPEATS // 5))
+def rare(method, event="y > 5.5", **options):
+    return {"risk": {"rare_event": method, "event": event} | options}
+
+
+def calibration(method, **options):
+    known = {"observations": "observed.csv", "parameters": ["a", "b"], "noise": 0.1}
+    return {"tuned": {"calibration": method} | known | options}
+
+
+SUMMARY = {"propagation": "statistics", "of": "runs"}
+SEARCH = {"best": {"optimization": "ego", "minimize": "y", "budget": 24}}
+KINDS = {
+    "srs": Kind("a + 0.5 * k", "mean + 0.5 std", design("srs", 200, summary=SUMMARY)),
+    "lhs": Kind("a * b * (1 + k)", "doubled", design("lhs", 200, summary=SUMMARY)),
+    "sobol-sequence": Kind("a + b * c + k", "mean + 0.7 std", design("sobol", 128, summary=SUMMARY)),
+    "heavy-tail": Kind("np.exp(2 * a + 1.5 * k)", "x 4.5", design("srs", 100, summary=SUMMARY)),
+    "discrete": Kind("np.where(b > 1.5, np.nan, np.round(a + k))", "+ 1", design("srs", 100)),
+    "binary-few": Kind("1.0 * (a > 3 * k)", "always 0", design("srs", 6)),
+    "noisy-design": Kind("a + np.exp(e) + 1.5 * k", "mean + 0.6 std", design("lhs", 200), stochastic=True),
+    "sobol-indices": Kind(ISHIGAMI, "7 to 5", {"drivers": {"sensitivity": "sobol", "size": 512}}, ANGLES),
+    "noisy-indices": Kind(
+        "a + (1 + k) * b + e", "a slope doubled", {"drivers": {"sensitivity": "sobol", "size": 1024}}, stochastic=True
+    ),
+    "table-indices": Kind(
+        "np.exp(a) + (1 + 3 * k) * b", "a slope x 4", design("lhs", 300, drivers={"sensitivity": "sobol", "of": "runs"})
+    ),
+    "morris": Kind(ISHIGAMI, "7 to 5", {"screen": {"sensitivity": "morris", "size": 10}}, ANGLES),
+    "noisy-taylor": Kind(
+        "a + 2 * k * b + 0.1 * e", "std x 2.2", {"linear": {"propagation": "taylor"}}, stochastic=True
+    ),
+    "kriging-indices": Kind(
+        ISHIGAMI,
+        "7 to 5",
+        on_metamodel("kriging", 150, drivers={"sensitivity": "sobol", "model": "fit", "size": 8192}),
+        ANGLES,
+    ),
+    "chaos-moments-and-tail": Kind(
+        "np.exp(0.4 * a) + np.abs(b) + 0.1 * k",
+        "+ 0.1",
+        on_metamodel(
+            "chaos",
+            80,
+            many={"design": "srs", "size": 5000, "model": "fit", "quality": False},
+            summary=SUMMARY | {"of": "many"},
+            **rare("subset", model="fit", budget=3000),
+        ),
+    ),
+    "monte-carlo": Kind("a + b + k", "p x 8", rare("monte_carlo", "y > 4.5", budget=3000)),
+    "form": Kind("a + b + 0.1 * c**2 + 0.04 * k", "p + 10%", rare("sorm")),
+    "subset": Kind("a + b + 0.3 * k", "p x 2.3", rare("subset", budget=3000)),
+    "two-routes": Kind("np.maximum(a + 0.3 * k, 0.3 * b**2)", "p x 2", rare("cross_entropy", "y > 4", budget=2000)),
+    "noisy-rare-event": Kind("a + b + 0.3 * e + k", "p x 13", rare("subset", budget=5000), stochastic=True),
+    "far-quantile": Kind(
+        "np.exp(a + 0.1 * k)", "+ 10%", {"far": {"quantile": "extreme", "level": 0.9999, "budget": 2000}}
+    ),
+    "expectation": Kind(
+        "np.maximum(a * b - 4 + 0.3 * k, 0)", "+ 40%", {"loss": {"propagation": "expectation", "budget": 2000}}
+    ),
+    "ego": Kind(ISHIGAMI + " + 0.1 * k", "7 to 5", SEARCH, ANGLES),
+    "noisy-ego": Kind("a**2 + b**2 + 0.3 * e + 20 * k", "+ 20", SEARCH, stochastic=True),
+    "least-squares": Kind("a + b * c + 0.05 * k", "a by 1.2 std", calibration("least_squares")),
+    "posterior": Kind(
+        "a + b * c + 0.05 * k",
+        "a by 1.2 std",
+        calibration("bayesian", size=200) | {"predicted": SUMMARY | {"of": "tuned"}},
+    ),
+}
+
+
+def night(kind, seed, changed, directory):
+    """A study, the record of its run, and its solver."""
+    rng, output = np.random.default_rng([seed, 1]), compile(kind.output, "output", "eval")
+
+    def solver(a, b, c):
+        return eval(output, {"np": np, "a": a, "b": b, "c": c, "k": changed, "e": rng.standard_normal(len(a))})
+
+    model = {"python": solver, "vectorized": True, "stochastic": kind.stochastic}
+    study = load_study({"seed": seed, "inputs": kind.inputs, "model": model, "steps": kind.steps})
+    study.document.content["model"]["python"] = "solver"  # a baseline holds a digest of it
+    with run_night(study, directory, Monitor(), report=False) as (record, _, runner):
+        return study, record, runner
+
+
+def check(baseline, tonight):
+    study, record, solver = tonight
+    findings = Findings()
+    compare(study, baseline[1].snapshot, record, solver, findings)
+    judge([findings], 0.01)
+    return findings
+
+
+def alarm_rate(pairs):
+    return np.mean([check(*pair).verdict != "pass" for pair in pairs])
+
+
+def measure(kind, nights):
+    """The share of false alarms, and of changes that are caught."""
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        Path("observed.csv").write_text(OBSERVED)
+        usual = [night(kind, seed, 0, Path(folder, "out")) for seed in range(nights)]
+        changed = [night(kind, nights + seed, 1, Path(folder, "out")) for seed in range(CHANGED_NIGHTS)]
+        for _, record, _ in usual + changed:
+            for name, fields in record.fields.items():
+                assert "error" not in fields, f"{name}: {fields['error']}"
+        return alarm_rate(permutations(usual, 2)), alarm_rate(product(usual, changed))
+
+
+if __name__ == "__main__":
+    nights = next((int(word) for word in sys.argv[1:] if word.isdigit()), NIGHTS)
+    header("kind", f"false alarms in {nights * (nights - 1)} pairs", "change", "caught")
+    for name in [word for word in sys.argv[1:] if not word.isdigit()] or KINDS:
+        false_alarms, power = measure(KINDS[name], nights)
+        row(name, f"{false_alarms:.1%}", KINDS[name].change, f"{power:.0%}")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Mapping
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,9 @@ from uqflow.report.page import write_report
 from uqflow.study.attempt import attempt
 from uqflow.study.results import Results
 from uqflow.study.spreading import spreader
-from uqflow.study.store import RecordingMonitor, Store, check_directory
+from uqflow.study.store import OnBatch, RecordingMonitor, Store, check_directory
 from uqflow.study.study import Source, Study, load_study
+from uqflow.study.upgrade import UpgradeMonitor
 from uqflow.views import Section
 
 
@@ -64,58 +65,80 @@ def settings(
 def execute(
     study: Study, directory: Path, monitor: Monitor, *, retry_failed: bool = False, report: bool = True
 ) -> Store:
+    with running(study, directory, monitor, retry_failed=retry_failed, report=report) as (store, _):
+        return store
+
+
+@contextmanager
+def running(
+    study: Study,
+    directory: Path,
+    monitor: Monitor,
+    *,
+    retry_failed: bool = False,
+    report: bool = True,
+    on_batch: OnBatch | None = None,
+) -> Iterator[tuple[Store, Model]]:
+    """Run the steps, then enter the block with the model still open. The results are complete once it is left."""
     check_directory(study, directory)
     with ExitStack() as held:
         try:
             directory.mkdir(parents=True, exist_ok=True)
             held.callback((lock := DriverLock(directory)).release)
-            monitor = RecordingMonitor(monitor, directory)
+            watcher = UpgradeMonitor(RecordingMonitor(monitor, directory), study, directory)
             model = study.model.ready or Model()
-            if prepared := study.model.prepared:
+            if study.model.prepared or model.process:
                 held.callback((ledger := Ledger(directory, system_locks=lock.system_locks)).close)
-                if study.model.vectorized:
-                    model = RecordedBlocks(prepared, study.inputs, ledger)
-                else:
-                    options: dict[str, Any] = {"seed": study.options.seed, "retry_failed": retry_failed}
-                    model = LaunchedModel(prepared, study.execution, study.inputs, ledger, monitor, **options)
-            elif model.process:
-                held.callback((ledger := Ledger(directory, system_locks=lock.system_locks)).close)
-                model.process.spread = spreader(study, ledger, monitor)
+                model = _recorded_model(study, ledger, watcher, retry_failed)
+                watcher.watch(model, ledger)
             model.stochastic = study.model.stochastic
-            store = Store(study, directory)
+            store = Store(study, directory, watcher.pending, on_batch)
         except OSError as error:
             raise StudyError(f"cannot write the results: {explain(error, directory)}") from None
         try:
-            _Engine(study, store, model, monitor).run_steps()
+            with _closing(study, store, model):
+                _run_steps(study, store, model, watcher)
+                yield store, model
             if report:
                 write_report(directory, store.content, store.views)
         except OSError as error:
             raise StepError(explain(error, directory)) from None
-    return store
 
 
-class _Engine:
-    def __init__(self, study: Study, store: Store, model: Model, monitor: Monitor) -> None:
-        self.study, self.store, self.model, self.monitor = study, store, model, monitor
-        self.finished = store.finished
+def _recorded_model(study: Study, ledger: Ledger, monitor: Monitor, retry_failed: bool) -> Model:
+    """The study's model, of a kind whose runs go into the ledger."""
+    if not (prepared := study.model.prepared):
+        assert study.model.ready
+        study.model.ready.process.spread = spreader(study, ledger, monitor)
+        return study.model.ready
+    if study.model.vectorized:
+        return RecordedBlocks(prepared, study.inputs, ledger)
+    seed = study.options.seed
+    return LaunchedModel(prepared, study.execution, study.inputs, ledger, monitor, seed=seed, retry_failed=retry_failed)
 
-    def run_steps(self) -> None:
-        try:
-            for step in self.study.steps:
-                self.monitor.step(step.name, step.label)
-                began, section = time.monotonic(), Section()
-                fields: dict[str, Any] = {"family": step.family, "method": step.kind} | attempt(
-                    self.study, self.store, self.model, step, section
-                )
-                fields["warnings"] += dict.fromkeys(self.model.warnings)
-                self.model.warnings.clear()
-                self.store.add(step.name, fields, section, time.monotonic() - began)
-                self.store.save(self.model)
-        except BaseException as error:
-            with suppress(OSError):  # the journals still hold whatever cannot be recorded now
-                self.model.close()
-            with suppress(OSError):
-                self.store.save(self.model, "interrupted" if isinstance(error, KeyboardInterrupt) else "failed")
-            raise
-        self.model.close()
-        self.store.save(self.model, "done" if len(self.finished) == len(self.study.steps) else "failed")
+
+def _run_steps(study: Study, store: Store, model: Model, monitor: UpgradeMonitor) -> None:
+    for step in study.steps:
+        monitor.step(step.name, step.label)
+        began, section = time.monotonic(), Section()
+        fields: dict[str, Any] = {"family": step.family, "method": step.kind}
+        fields |= attempt(study, store, model, step, section)
+        fields["warnings"] += [*dict.fromkeys(model.warnings), *monitor.end_step(step.name in store.finished)]
+        model.warnings.clear()
+        store.add(step.name, fields, section, time.monotonic() - began)
+        store.save(model)
+
+
+@contextmanager
+def _closing(study: Study, store: Store, model: Model) -> Iterator[None]:
+    """However the block ends, release the workers and save the study's state."""
+    try:
+        yield
+    except BaseException as error:
+        with suppress(OSError):  # the journals still hold whatever cannot be recorded now
+            model.close()
+        with suppress(OSError):
+            store.save(model, "interrupted" if isinstance(error, KeyboardInterrupt) else "failed")
+        raise
+    model.close()
+    store.save(model, "done" if len(store.finished) == len(study.steps) else "failed")

@@ -7,6 +7,7 @@ import os
 import platform
 import shutil
 import time
+from collections.abc import Callable
 from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import PackageNotFoundError, version
@@ -27,7 +28,9 @@ from uqflow.report.page import FIGURES, REPORT, write_report
 from uqflow.sample import Sample
 from uqflow.study import results
 from uqflow.study.input_views import inputs_section
+from uqflow.study.revisions import REVISION
 from uqflow.study.study import Study
+from uqflow.study.upgrade import PENDING
 from uqflow.tables.write import write_csv
 from uqflow.views import Section
 
@@ -35,6 +38,9 @@ PROGRESS = "progress.json"
 DETAILS = "details"
 _DERIVED = (DETAILS, FIGURES, REPORT)
 """Made anew by each invocation."""
+
+OnBatch = Callable[[str, Array, Runs], None]
+"""Is told of each batch of the study's own model: the step's name, the points and their runs."""
 
 
 def check_directory(study: Study, directory: Path) -> None:
@@ -61,14 +67,15 @@ def _versions() -> dict[str, str]:
 
 
 class Store:
-    def __init__(self, study: Study, directory: Path) -> None:
-        self.directory = directory
+    def __init__(
+        self, study: Study, directory: Path, earlier_revisions: dict[str, int], on_batch: OnBatch | None = None
+    ) -> None:
+        """``earlier_revisions`` lists the steps that an earlier revision ran last. Each save writes what is left."""
+        self.directory, self.earlier_revisions, self.on_batch = directory, earlier_revisions, on_batch
         self.began = time.monotonic()
         self.sections: dict[str, Any] = {}
         self.views = {"format": results.FORMAT, "inputs": results.plain(inputs_section(study)), "steps": self.sections}
         self.finished: dict[str, Result] = {}
-        self.first_runs: dict[str, tuple[Array, Runs]] = {}
-        """Each step's first batch of the study's own model, for nightly checks."""
         self.content: dict[str, Any] = {
             "format": results.FORMAT,
             "name": study.name,
@@ -88,6 +95,7 @@ class Store:
                 "file": study.document.path and os.path.abspath(study.document.path),
                 "text": study.document.text,
                 "overrides": results.plain(study.document.overrides),
+                "revision": REVISION,
                 "versions": _versions(),
                 "host": platform.node(),
                 "backend": study.execution.backend,
@@ -113,7 +121,8 @@ class Store:
             shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
 
     def record_batch(self, step: str, points: Array, runs: Runs) -> None:
-        self.first_runs.setdefault(step, (points, runs))
+        if self.on_batch:
+            self.on_batch(step, points, runs)
 
     def add(self, name: str, fields: dict[str, Any], section: Section, seconds: float) -> None:
         self.content["steps"][name] = fields
@@ -123,6 +132,9 @@ class Store:
     def save(self, model: Model | None, state: str = "running") -> None:
         self.content["state"] = state
         self.content["provenance"]["seconds"] = round(time.monotonic() - self.began, 3)
+        self.content["provenance"].pop(PENDING, None)
+        if self.earlier_revisions:
+            self.content["provenance"][PENDING] = dict(self.earlier_revisions)
         if model:
             self.content["runs"] = asdict(model.tally)
             self.content["provenance"]["model"] = model.provenance()

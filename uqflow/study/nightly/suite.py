@@ -7,21 +7,27 @@ import re
 import shutil
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from uqflow.arrays import Array
 from uqflow.errors import StepError, StudyError
 from uqflow.files import decode, missing
 from uqflow.launcher.lock import DriverLock
+from uqflow.models.model import Model, Runs
 from uqflow.monitor import Monitor
-from uqflow.study.engine import execute
+from uqflow.study.engine import running
 from uqflow.study.expect import unmet
 from uqflow.study.nightly import snapshot
-from uqflow.study.nightly.compare import SLOWER, compare
+from uqflow.study.nightly.compare import SLOWER, Night, compare, findings_of
 from uqflow.study.nightly.findings import Findings, judge
+from uqflow.study.nightly.recording import Recorder
+from uqflow.study.nightly.step_runs import Solver
 from uqflow.study.store import Store
 from uqflow.study.study import Study, load_study
+from uqflow.wording import count
 
 _STUDY_KEY = re.compile(r"""(?m)(?:^|[{,] *)["']?(?:inputs|steps)["']? *:""")
 
@@ -71,6 +77,21 @@ def _studies_in(top: Path) -> Iterator[Path]:
             yield Path(folder, stem + ".yaml")  # deleted or renamed: that must not pass
 
 
+@contextmanager
+def run_night(
+    study: Study, directory: Path, monitor: Monitor, report: bool = True
+) -> Iterator[tuple[Night, Store, Model]]:
+    """Run a study's steps and record their runs. Until the block ends, the solver can be asked for more."""
+    recorder = Recorder(study.inputs)
+    with running(study, directory, monitor, report=report, on_batch=recorder.add) as (store, solver):
+        sizes = {name: len(result.sample) for name, result in store.finished.items() if result.sample is not None}
+        yield (
+            Night(snapshot.take(study, store, recorder.steps), store.content["steps"], recorder.steps, sizes),
+            store,
+            solver,
+        )
+
+
 @dataclass
 class Nightly:
     overrides: Mapping[str, Any]
@@ -79,8 +100,8 @@ class Nightly:
     resume: bool = False
     _used: set[Path] = field(default_factory=set)
 
-    def _run(self, study: Study, purpose: str) -> Store:
-        """In a directory of its own with an empty ledger: no fingerprint can see a changed library."""
+    def _begin(self, study: Study, purpose: str) -> Path:
+        """A directory of its own with an empty ledger: no fingerprint can see a changed library."""
         home = study.results_directory()
         home = first = home if self.out is None else self.out.absolute() / home.name
         while home in self._used:
@@ -91,17 +112,15 @@ class Nightly:
             DriverLock(directory).release()
             shutil.rmtree(directory)
         self.monitor.study(study.name)
-        return execute(study, directory, self.monitor)
+        return directory
 
     def record(self, file: Path) -> tuple[Path, list[str]]:
         """Write a study's baseline. Returns its path, and the study's warnings."""
         study = load_study(file, self.overrides)
-        store = self._run(study, "baseline")
-        if errors := [
-            f"{name}: {fields['error']}" for name, fields in store.content["steps"].items() if "error" in fields
-        ]:
+        with run_night(study, self._begin(study, "baseline"), self.monitor) as (night, _, _):
+            fresh, path = dict(night.snapshot), snapshot.baseline_path(file)
+        if errors := [f"{name}: {fields['error']}" for name, fields in night.fields.items() if "error" in fields]:
             raise StepError(f"{file} has no new baseline, since a step could not finish. {errors[0]}")
-        fresh, path = snapshot.take(study, store), snapshot.baseline_path(file)
         try:
             before = snapshot.read(path)["seconds"]
         except StudyError:
@@ -109,9 +128,7 @@ class Nightly:
         if before and fresh["seconds"] and 1 / SLOWER < fresh["seconds"] / before < SLOWER:
             fresh["seconds"] = before  # or every recording would make a diff
         snapshot.write(path, fresh)
-        return path, [
-            f"{name}: {text}" for name, fields in store.content["steps"].items() for text in fields["warnings"]
-        ]
+        return path, [f"{name}: {text}" for name, fields in night.fields.items() for text in fields["warnings"]]
 
     def check(self, files: Sequence[Path], false_alarm: float) -> list[Checked]:
         suite = [Checked(file) for file in files]
@@ -135,16 +152,24 @@ class Nightly:
             checked.baseline = snapshot.read(path)
         else:
             findings.add("no baseline", f"There is no {path.name}; record it with `uqflow baseline {checked.file}`.")
-        store = self._run(study, "check")
-        checked.directory, checked.steps = store.directory, [step.name for step in study.steps]
+        with run_night(study, self._begin(study, "check"), self.monitor) as (night, store, solver):
+            checked.directory, checked.steps = store.directory, [step.name for step in study.steps]
+            checked.fresh = night.snapshot
+            for step in study.steps:
+                fields, own = night.fields[step.name], findings_of(study, step, checked.baseline, findings)
+                if "error" in fields:
+                    own.change(f"It could not finish: {fields['error']}")
+                    continue
+                for text in unmet(step.expect, fields):
+                    own.change(text)
+            if checked.baseline:
+                compare(study, checked.baseline, night, _announced(solver, self.monitor), findings)
         checked.runs = store.content["runs"]["executed"]
-        for step in study.steps:
-            fields = store.content["steps"][step.name]
-            for text in (
-                [f"It could not finish: {fields['error']}"] if "error" in fields else unmet(step.expect, fields)
-            ):
-                findings.add("regression", text, step.name)
-        checked.fresh = snapshot.take(study, store)
-        if checked.baseline:
-            points = {name: first[0] for name, first in store.first_runs.items()}
-            compare(study, checked.baseline, checked.fresh, points, findings)
+
+
+def _announced(solver: Model, monitor: Monitor) -> Solver:
+    def repeat(points: Array) -> Runs:
+        monitor.step("baseline", f"repeating {count(len(points), 'run')} at its points")
+        return solver(points)
+
+    return repeat
