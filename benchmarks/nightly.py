@@ -141,12 +141,12 @@ def alarm_rate(pairs):
     return np.mean([check(*pair).verdict != "pass" for pair in pairs])
 
 
-def measure(kind, nights):
+def measure(kind, nights, changed_nights=CHANGED_NIGHTS):
     """The share of false alarms, and of changes that are caught."""
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         Path("observed.csv").write_text(OBSERVED)
         usual = [night(kind, seed, 0, Path(folder, "out")) for seed in range(nights)]
-        changed = [night(kind, nights + seed, 1, Path(folder, "out")) for seed in range(CHANGED_NIGHTS)]
+        changed = [night(kind, nights + seed, 1, Path(folder, "out")) for seed in range(changed_nights)]
         for _, record, _ in usual + changed:
             for name, fields in record.fields.items():
                 assert "error" not in fields, f"{name}: {fields['error']}"

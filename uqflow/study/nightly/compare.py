@@ -7,10 +7,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from uqflow.errors import listing
 from uqflow.study.nightly.findings import Findings, StepFindings
 from uqflow.study.nightly.recording import AllBatches, FirstBatch, Recording
-from uqflow.study.nightly.step_results import Grounds, StepResults
+from uqflow.study.nightly.step_results import ROUNDING, Fits, Grounds, StepResults
 from uqflow.study.nightly.step_runs import Evidence, Solver, StepRuns
 from uqflow.study.revisions import REVISION, changes_since, lineage, revision_of
 from uqflow.study.steps import Step
@@ -62,7 +64,7 @@ def compare(study: Study, old: _Data, night: Night, solver: Solver, findings: Fi
             same_seed,
             evidence.get(step.name),
             [evidence[source.name] for source in sources if source.name in evidence],
-            _misfit(sources, old, new),
+            _fits(sources, old, new),
             _spreads(sources, night),
         )
         StepResults(study, step, night.fields[step.name], grounds, own).compare(before, new["steps"][step.name])
@@ -92,17 +94,22 @@ def _compare_studies(study: Study, old: _Data, new: _Data, findings: Findings) -
     return set(changed)
 
 
-def _misfit(sources: list[Step], old: _Data, new: _Data) -> float | None:
-    """The largest sqrt(1 - Q2) of the metamodels among these steps, on either night; None if there is none."""
+def _fits(sources: list[Step], old: _Data, new: _Data) -> Fits | None:
+    """Of the metamodels among these steps, if there are any."""
     fits = [source.name for source in sources if source.family == "metamodel"]
-    scores = [
-        score or 0.0
-        for name in fits
+    if not fits:
+        return None
+    before, after = (
+        [
+            1 - (score or 0.0)
+            for name in fits
+            for quantity, (score, _) in side["steps"][name]["quantities"].items()
+            if quantity.startswith("Q2")
+        ]
         for side in (old, new)
-        for quantity, (score, _) in side["steps"][name]["quantities"].items()
-        if quantity.startswith("Q2")
-    ]
-    return math.sqrt(max(0.0, 1 - min(scores, default=0.0))) if fits else None
+    )
+    same = len(before) == len(after) and np.allclose(before, after, rtol=ROUNDING, atol=1e-12)
+    return Fits(math.sqrt(max([0.0, *before, *after])), same)
 
 
 def _spreads(sources: list[Step], night: Night) -> dict[str, float]:

@@ -45,18 +45,12 @@ def _leaves(node: Any, path: str) -> Iterator[tuple[str, float]]:
 
 
 def errors_from_intervals(fields: Mapping[str, Any]) -> dict[str, float]:
-    """Standard errors for the quantities that a method follows without one, where its result has their intervals."""
-    errors: dict[str, float] = {}
+    """The standard errors of a sensitivity step's indices, by the names of their quantities."""
+    errors = {}
     for output, found in fields.get("outputs", {}).items():
-        for key, intervals in found.items() if isinstance(found, Mapping) else ():
-            kind = key.removesuffix("_interval")
-            if kind == key:
-                continue
-            if isinstance(intervals, Mapping):
-                named = {f"{kind} of {name} on {output}": interval for name, interval in intervals.items()}
-            else:
-                named = {f"{kind} of {output}": intervals}
-            for name, interval in named.items():
-                if isinstance(interval, list) and [type(end) for end in interval] == [float, float]:
-                    errors[name] = (interval[1] - interval[0]) / _WIDTH_OF_INTERVAL
+        for kind in found:
+            intervals = found.get(f"{kind}_interval")
+            for name, interval in intervals.items() if isinstance(intervals, Mapping) else ():
+                if interval and None not in interval:
+                    errors[f"{kind} of {name} on {output}"] = (interval[1] - interval[0]) / _WIDTH_OF_INTERVAL
     return errors

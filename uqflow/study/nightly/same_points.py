@@ -24,10 +24,14 @@ _MOST_NAMED = 3
 class RunComparer:
     """For tables of runs with the given columns. It tells ``report`` of each output that has moved too far."""
 
-    def __init__(self, study: Study, columns: list[str], usual: Array, report: Callable[[str], None]) -> None:
-        """``usual`` holds runs of the baseline, which give each output's typical size."""
+    def __init__(
+        self, study: Study, columns: list[str], first: Array, others: Array, report: Callable[[str], None]
+    ) -> None:
+        """Runs of the ``first`` batch and ``others`` from all over the step give each output's typical size."""
         self.study, self.columns, self.report = study, columns, report
-        self.typical = np.ma.median(np.ma.masked_invalid(self._sizes(usual)), axis=0).filled(0)
+        usual = np.vstack([first, others])
+        medians = [np.ma.median(np.ma.masked_invalid(self._sizes(runs)), axis=0).filled(0) for runs in (first, usual)]
+        self.typical = np.maximum(*medians)
         self.is_margin = (usual > 0).any(axis=0) & (usual < 0).any(axis=0)
         self.identical = True
         """Whether all that was compared is equal to the last bit."""

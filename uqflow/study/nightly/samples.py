@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import comb
+from scipy.special import ndtr
 
 from uqflow.arrays import Array
 from uqflow.options import ToleranceOptions
@@ -70,7 +70,7 @@ def _column_tests(name: str, old: _Column, new: _Column, tolerance: ToleranceOpt
     before, after = old.values, new.values
     room = tolerance.around(np.hypot(old.mean, old.std))  # the most that the mean or the deviation may move
     moved = f"The mean of {name} went from {old.mean:.5g} to {new.mean:.5g}"
-    yield _mean_p_value(old, new, room, paired), moved
+    yield (_paired_p_value if paired else _unpaired_p_value)(old, new, room), moved
     if min(len(before), len(after)) < _FEWEST_FOR_SHAPE:
         return
     if abs(new.std - old.std) > room and not _has_two_values(before, after):
@@ -86,24 +86,33 @@ def _has_two_values(before: Array, after: Array) -> bool:
     return len(np.unique(np.append(before, after))) <= 2
 
 
-def _mean_p_value(old: _Column, new: _Column, room: float, paired: bool) -> float:
-    """Student's test on pairs, or Welch's.
-
-    A few runs of a discrete output can have no spread by chance, which those take for certainty. So where values
-    repeat, the p-value is no less than that of the most extreme permutation.
-    """
+def _paired_p_value(old: _Column, new: _Column, room: float) -> float:
+    """Student's test. A few runs of a discrete output can have no spread by chance, which that takes for certainty,
+    so where differences repeat they also get the variance that random signs would give them."""
     from scipy import stats
 
-    if paired:
-        gaps = (new.rows - old.rows)[np.isfinite(new.rows - old.rows)]
-        if len(gaps) < 2 or abs(gaps.mean()) <= room:
-            return 1.0
-        p_value = stats.ttest_1samp(gaps, np.copysign(room, gaps.mean())).pvalue
-        least = 2.0 ** (1 - np.count_nonzero(gaps))
-    else:
-        if (excess := abs(new.mean - old.mean) - room) <= 0:
-            return 1.0
-        p_value = stats.ttest_ind_from_stats(0, old.std, old.size, excess, new.std, new.size, equal_var=False).pvalue
-        least = 2 / comb(len(old.values) + len(new.values), len(old.values))
+    gaps = (new.rows - old.rows)[np.isfinite(new.rows - old.rows)]
+    if len(gaps) < 2 or abs(gaps.mean()) <= room:
+        return 1.0
+    p_value = stats.ttest_1samp(gaps, np.copysign(room, gaps.mean())).pvalue
+    if len(np.unique(gaps)) < len(gaps):
+        p_value = np.fmax(p_value, 2 * ndtr(-abs(gaps.sum()) / np.linalg.norm(gaps)))
+    return p_value
+
+
+def _unpaired_p_value(old: _Column, new: _Column, room: float) -> float:
+    """Welch's test; Fisher's for an output with two values; and where values repeat, also the variance that a
+    permutation of the runs would give."""
+    from scipy import stats
+
+    if (excess := abs(new.mean - old.mean) - room) <= 0:
+        return 1.0
     pooled = np.append(old.values, new.values)
-    return max(p_value, least) if len(np.unique(pooled)) < len(pooled) else p_value
+    levels = np.unique(pooled)
+    p_value = stats.ttest_ind_from_stats(0, old.std, old.size, excess, new.std, new.size, equal_var=False).pvalue
+    if len(pooled) < old.size + new.size or len(levels) == len(pooled):
+        return p_value  # with so many runs that they are not all kept, Welch's test holds for any output
+    if len(levels) == 2:
+        counts = [[np.sum(column.values == level) for level in levels] for column in (old, new)]
+        return stats.fisher_exact(counts).pvalue
+    return np.fmax(p_value, 2 * ndtr(-excess / (pooled.std(ddof=1) * np.sqrt(1 / old.size + 1 / new.size))))

@@ -29,6 +29,8 @@ OTHERS_ROUNDING = 1e-3
 """The same for a number that no method follows: some come from optimisers, such as a fitted law's parameters."""
 SEARCH_PRECISION = 0.03
 """The same for a result with no sampling error, from runs that differ: FORM stops within 1% of its probability."""
+REFIT_SCATTER = 5
+"""On another CPU, the same runs may give a metamodel whose 1 - Q2 is so many times as large."""
 WORTH_A_NOTE = 0.01
 """With the same seed, a move of this share is told even where it is no regression."""
 
@@ -76,6 +78,16 @@ class Number:
 
 
 @dataclass(frozen=True)
+class Fits:
+    """The metamodels that a step rests on."""
+
+    misfit: float
+    """The largest sqrt(1 - Q2) of either night."""
+    same_scores: bool
+    """Both nights have the same Q2. From the same runs, that is the same fit."""
+
+
+@dataclass(frozen=True)
 class Grounds:
     """What a step's results rest on."""
 
@@ -84,8 +96,7 @@ class Grounds:
     """Of its own runs of the solver, if it has any."""
     runs: list[Evidence]
     """Of those, and of the runs of every step under it."""
-    misfit: float | None
-    """If it rests on a metamodel: sqrt(1 - Q2), the worse of the two nights'."""
+    fits: Fits | None
     spreads: Mapping[str, float]
     """Each output's standard deviation, where it is known."""
 
@@ -111,16 +122,20 @@ class StepResults:
         self.study, self.step, self.fields, self.grounds, self.findings = study, step, fields, grounds, findings
         self.same_draws = grounds.same_seed and (grounds.identical or not study.model.stochastic)
         """Whether chance has no part in a difference, unless the points differ."""
-        self.exact = self.same_draws and grounds.same_points and grounds.identical and grounds.misfit is None
-        self.exact &= not findings.revised
+        repeated = self.same_draws and grounds.same_points and not findings.revised
+        self.exact = repeated and grounds.identical and grounds.fits is None
+        self.same_fit = repeated and grounds.fits is not None and grounds.fits.same_scores
+        self.same_sample = repeated and (grounds.fits is None or self.same_fit) and step.family == "sensitivity"
+        """Whether a stated sampling error is beside the point, since both nights have the same one."""
+        self.compared = False
         self.converged = True
 
     def compare(self, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
         """From the step's entries in the two snapshots."""
         self.converged = old.get("converged", True) and new.get("converged", True)
         numbers = self._numbers(old["quantities"], new["quantities"])
-        if numbers:
-            self.findings.compared_results()
+        if self.exact and numbers:
+            self._count()
         if self.findings.revised and self.grounds.cleared and self.grounds.same_points:
             self.findings.explain(self._listed([n for n in numbers if n.move > ROUNDING]))
             return  # the same runs give other results: that is the method alone
@@ -135,6 +150,14 @@ class StepResults:
         excused = [number for number in numbers if not self._judge(number)]
         if self.same_draws or self.findings.revised:
             self._tell([number for number in excused if number.move > WORTH_A_NOTE])
+
+        own = self.grounds.own
+        if own and not (self.compared or own.covered or own.tested):
+            self.findings.add("note", "Nothing was compared: its runs are no sample, and its results state no error.")
+
+    def _count(self) -> None:
+        self.compared = True
+        self.findings.compared_results()
 
     def _tell(self, numbers: list[Number]) -> None:
         if self.findings.revised:
@@ -185,13 +208,19 @@ class StepResults:
     def _is_steady(self) -> bool:
         """Whether a result that states no error has none, as that of FORM, of Taylor's formula or of a fixed table."""
         grounds = self.grounds
-        if self.study.model.stochastic or grounds.misfit is not None or not grounds.runs:
+        if self.study.model.stochastic or not grounds.runs:
             return False
+        if grounds.fits:  # last digits may send a sampler of a posterior elsewhere, and its table with it
+            source = self._table_step()
+            return self.same_fit and (source is None or source.family == "design")
         if grounds.same_points:
             return True
         if not (grounds.own and grounds.own.same_start):
             return False
         return grounds.same_seed or not grounds.own.covered  # the seed may choose between two design points
+
+    def _table_step(self) -> Step | None:
+        return next((step for step in self.study.steps if step.name == self.step.method.references().get("of")), None)
 
     def _leeway(self, number: Number) -> float:
         """The move that a solver within its tolerance can cause."""
@@ -204,21 +233,33 @@ class StepResults:
 
     def _judge(self, number: Number) -> bool:
         """Report or test a number that need not be exact. Returns whether it is a finding for certain."""
-        if self.step.family == "metamodel":
-            return False  # a fit may end elsewhere on another CPU, and its runs are compared
         excess = number.move - self._leeway(number)
-        if number.name == PROBABILITY and min(number.before, number.after) == 0 and not self._is_steady():
+        if self.step.family == "metamodel":
+            beyond = excess > SEARCH_PRECISION and self._is_another_fit(number)
+        elif self.same_sample or (number.errors == (None, None) and self._is_steady()):
+            self._count()
+            beyond = excess > SEARCH_PRECISION and (self.converged or not self.grounds.cleared)
+        else:
+            self._test(number, excess)
+            return False
+        if beyond:
+            self.findings.change(f"{number}.")
+        return beyond
+
+    def _is_another_fit(self, score: Number) -> bool:
+        """Whether the same runs gave a Q2 that another CPU, on which a fit ends elsewhere, does not explain."""
+        better, worse = sorted([1 - score.before, 1 - score.after])
+        return self.same_draws and self.grounds.same_points and worse > REFIT_SCATTER * better
+
+    def _test(self, number: Number, excess: float) -> None:
+        if number.name == PROBABILITY and min(number.before, number.after) == 0:
             self._test_unseen_event(number)
-        elif number.errors == (None, None) and self._is_steady():
-            if excess > SEARCH_PRECISION and (self.converged or not self.grounds.cleared):
-                self.findings.change(f"{number}.")
-                return True
         elif (error := self._error(number)) is not None:
             if self.findings.revised and number.errors[0] is None:
                 excess -= METHOD_MOVE
             distance = max(excess - ROUNDING, 0) / max(error, ROUNDING)
+            self._count()
             self.findings.test(2 * stdtr(FREEDOM, -distance), str(number))
-        return False
 
     def _test_unseen_event(self, number: Number) -> None:
         """One night saw the event, as surely as from k hits, and the other never: a chance of 2^(1 - k).
@@ -226,8 +267,9 @@ class StepResults:
         That holds for plain sampling. A search with other draws may simply have lost its way.
         """
         error = number.errors[0] or number.errors[1]
-        by_chance = self.step.kind != "monte_carlo" and (not self.same_draws or self.grounds.cleared)
-        if error and not by_chance and self.grounds.misfit is None and not self.grounds.cleared:
+        has_luck = self.step.kind != "monte_carlo" and not self.same_draws
+        if error and not has_luck and self.grounds.fits is None and not self.grounds.cleared:
+            self._count()
             self.findings.test(min(1.0, 2 ** (1 - error**-2)), str(number))
         elif number.move and not self.same_draws:
             self.findings.add("note", f"{number}.")
@@ -235,11 +277,10 @@ class StepResults:
     def _error(self, number: Number) -> float | None:
         """The standard error of a number's move, in the move's units; None if nothing bounds it."""
         old_error, new_error = number.errors
-        if number.errors == (None, None) and self._has_untested_draws():
-            new_error = errors_from_intervals(self.fields).get(number.name)
-            if new_error is not None and self.step.family == "sensitivity":
-                new_error = max(new_error, LEAST_SCREENING_ERROR * number.scale)
-            old_error = new_error
+        if old_error is None and self.step.family == "sensitivity" and self._table_step() is None:
+            new_error = new_error or errors_from_intervals(self.fields).get(number.name)
+            if new_error is not None:  # a screening: tonight's spread stands for both nights'
+                old_error = new_error = max(new_error, LEAST_SCREENING_ERROR * number.scale)
         if old_error is None or new_error is None or not number.scale:
             return None
         error = math.hypot(old_error, new_error) / (1 if number.name == PROBABILITY else number.scale)
@@ -252,31 +293,21 @@ class StepResults:
             doubt *= COVERED_DOUBT
         return math.hypot(error, of_metamodel) * doubt
 
-    def _has_untested_draws(self) -> bool:
-        """Whether the result comes from a sample for which no test of a table stands: a screening's, a metamodel's."""
-        if self.step.family == "sensitivity":
-            return self.grounds.own is not None or self.step.metamodel is not None
-        sources = [step for step in self.study.steps if step.name == self.step.method.references().get("of")]
-        return any(source.family == "design" and source.metamodel for source in sources)
-
     def _metamodel_error(self, number: Number) -> float | None:
-        """How far two fits set a result apart, as a share of its scale.
+        """How far two fits set a result apart, as a share of its scale; None if nothing bounds it.
 
-        An error of e deviations moves an index by about e, and a mean or a deviation by up to e deviations. Q2 says
-        nothing of a tail, an optimum or a posterior.
+        An error of e deviations moves an index by about e. But Q2 says nothing of a tail, which may rule a moment
+        too, nor of an optimum or a posterior. And where the runs under a fit agree, only the fit is left to differ.
         """
-        if (misfit := self.grounds.misfit) is None:
+        if self.grounds.fits is None or self.same_fit:
             return 0.0
-        if self.step.family == "sensitivity":
-            return misfit * max(1.0, number.scale) / number.scale
-        kind, _, output = number.name.partition(" of ")
-        if self.step.kind == "statistics" and kind in ("mean", "std") and output in self.grounds.spreads:
-            return misfit * self.grounds.spreads[output] / number.scale
-        return None
+        if self.step.family != "sensitivity" or self.grounds.cleared:
+            return None
+        return self.grounds.fits.misfit * max(1.0, number.scale) / number.scale
 
 
 def _others(old: Mapping[str, float], new: Mapping[str, float]) -> list[Number]:
     """The numbers that no method follows and that have moved. One that is zero but for rounding has not."""
     numbers = [Number(n, old[n], new[n], (None, None), max(abs(old[n]), abs(new[n]))) for n in old if n in new]
-    floor = 1e-9 * max([1.0, *(number.scale for number in numbers)])
+    floor = ROUNDING * max([1.0, *(number.scale for number in numbers)])
     return [n for n in numbers if n.move > OTHERS_ROUNDING and abs(n.after - n.before) > floor]

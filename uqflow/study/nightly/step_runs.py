@@ -53,9 +53,9 @@ class StepRuns:
         self.study, self.step, self.findings = study, step, findings
         self.old, self.new, self.tonight, self.new_all = old, tonight.first, tonight, tonight.all_batches()
         self.columns = [name for name in old.columns if name in self.new.columns] or self.new_all.columns
-        usual = np.vstack([select(old.rows, old.columns, self.columns), self._witnessed(self.new_all)])
-        self.comparer = RunComparer(study, self.columns, usual, self._report)
-        self.evidence = Evidence(slack=self._slack(usual))
+        first, others = select(old.rows, old.columns, self.columns), self._witnessed(self.new_all)
+        self.comparer = RunComparer(study, self.columns, first, others, self._report)
+        self.evidence = Evidence(slack=self._slack(np.vstack([first, others])))
 
     def _witnessed(self, batches: AllBatches) -> Array:
         return select(batches.witnesses.values, batches.columns, self.columns)
