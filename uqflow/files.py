@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import hashlib
 import json
 import os
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from typing import IO, Any
 
 from uqflow.errors import StudyError, closest
 
+_LONGEST_NAME = 60
+"""With a step's name before it, this keeps a file's name under the usual limit of 255 bytes."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
     (codecs.BOM_UTF32_BE, "utf-32-be"),
@@ -95,8 +98,12 @@ def write_json(path: Path, content: Any, indent: int | None = 1, durable: bool =
 
 
 def file_name(text: str) -> str:
-    """Text as part of a file's name: distinct texts stay distinct."""
-    return "".join(c if c.isalnum() or c in "_-" else f"%{ord(c):02X}" for c in text)[:60]
+    """Text as part of a file's name: distinct texts stay distinct. A long one is cut, and ends in a digest."""
+    name = "".join(c if c.isalnum() or c in "_-" else f"%{ord(c):02X}" for c in text)
+    if len(name) <= _LONGEST_NAME:
+        return name
+    ending = "~" + hashlib.sha256(name.encode()).hexdigest()[:10]
+    return name[: _LONGEST_NAME - len(ending)] + ending
 
 
 def check_format(path: Path, found: object, newest: int) -> None:

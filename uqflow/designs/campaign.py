@@ -23,6 +23,7 @@ _BOOKKEEPING = re.compile(r"|eval_id|interface|status|id|index|run|row|unnamed: 
 _NO_VALUE = re.compile(r"|n/?a|null|none|fail\w*|#[\w/]+[!?]?", re.IGNORECASE)
 _SUCCESS = ("ok", "success", "succeeded", "done", "completed", "finished", "converged")
 _FAILURE = re.compile(r"fail|error|time ?out|timed out|crash|abort|diverge|kill|ko$|nok$|not ")
+_OWN_LAW = "as in "
 Columns = dict[str, int | list[int]]
 """By output, its column, or those of a series."""
 
@@ -116,8 +117,13 @@ def inputs_from(table: Table, outputs: Sequence[str]) -> Inputs:
             law = finite_law(list(counts), list(counts.values()))
         else:
             law = _interpolated(np.array(table.numbers(index)))
-        variables.append(Variable(name, law, declared={"distribution": f"as in {table.path.name}"}))
+        variables.append(Variable(name, law, declared={"distribution": f"{_OWN_LAW}{table.path.name}"}))
     return Inputs(variables, constants)
+
+
+def has_own_laws(inputs: Inputs) -> bool:
+    """Whether the inputs' laws were taken from a table's columns."""
+    return all(str(variable.declared.get("distribution")).startswith(_OWN_LAW) for variable in inputs.variables)
 
 
 def _interpolated(values: Array) -> Law:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import numpy as np
 from uqflow.arrays import Array
 from uqflow.designs import figures
 from uqflow.designs.quality import is_cheap, quality
+from uqflow.designs.undeclared_failures import undeclared_failures
 from uqflow.errors import StudyError
 from uqflow.inputs.joint import Inputs
 from uqflow.method import Context, Forecast, Method, ModelStep, Plan, Quantity, Result
@@ -65,17 +67,22 @@ class Design(Method):
     def run(self, context: Context) -> DesignResult:
         return self.evaluated(self.draw(context), context)
 
-    def evaluated(self, drawn: Drawn, context: Context) -> DesignResult:
+    def evaluated(self, drawn: Drawn, context: Context, caveats: Sequence[str] = ()) -> DesignResult:
+        """``caveats`` are the warnings that every step which reads the runs should repeat."""
         points, weights, warnings = drawn
         runs = context.model(points) if self.evaluate else Runs({}, {}, np.full(len(points), None, dtype=object))
-        return self.result(Sample(context.inputs, points, self.scheme(context.inputs), runs, weights), list(warnings))
+        if not self.model:
+            caveats = [*caveats, *undeclared_failures(runs)]
+        sample = Sample(context.inputs, points, self.scheme(context.inputs), runs, weights, tuple(caveats))
+        return self.result(sample, list(warnings))
 
     def result(self, sample: Sample, warnings: list[str]) -> DesignResult:
+        warnings += [caveat for caveat in sample.caveats if caveat not in warnings]
         if failures := sample.failures():
             reasons = "; ".join(f"{group['count']:,} x {group['reason']}" for group in failures[:3])
             warnings.append(f"{sample.runs.failed:,} of {count(len(sample), 'run')} failed: {reasons}.")
         wanted = is_cheap(*sample.points.shape) if self.quality is None else self.quality
-        measured = quality(sample.inputs.to_unit(sample.points)) if wanted and len(sample) > 1 else None
+        measured = quality(sample.inputs.to_unit(sample.points), sample.inputs) if wanted and len(sample) > 1 else None
         return DesignResult(len(sample), sample.runs.failed, failures, measured, warnings=warnings, sample=sample)
 
     def quantities(self, result: DesignResult) -> dict[str, Quantity]:
@@ -89,4 +96,4 @@ class Design(Method):
             figures.show_failures(result.sample, result.failures, context, section)
         figures.show_points(result.sample, context, section)
         if result.quality:
-            figures.show_quality(result.quality, section)
+            figures.show_quality(result.quality, result.sample.inputs, section)

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from uqflow import charts
+from uqflow.designs.quality import fills_the_cube
+from uqflow.inputs.joint import Inputs
 from uqflow.method import Context
 from uqflow.sample import Sample
 from uqflow.views import Panel, Section
@@ -25,7 +27,7 @@ def show_points(sample: Sample, context: Context, section: Section) -> None:
         )
 
 
-def show_quality(quality: dict[str, Any], section: Section) -> None:
+def show_quality(quality: dict[str, Any], inputs: Inputs, section: Section) -> None:
     panel = Panel("mean edge of the spanning tree", "its standard deviation")
     rows = [["this design", quality["mst_mean"], quality["mst_std"], quality["min_distance"], quality["discrepancy"]]]
     for colour, (kind, figures) in enumerate(quality["reference"].items()):
@@ -36,6 +38,11 @@ def show_quality(quality: dict[str, Any], section: Section) -> None:
         "Quality, in the unit cube", ["design", "MST mean", "MST deviation", "smallest distance", "discrepancy"], rows
     )
     section.figure("mst", "The design among others of its size. Even designs lie to the lower right.", [panel])
+    if not fills_the_cube(inputs):
+        section.note(
+            "The other designs are drawn from the same joint law. Dependent or discrete inputs cannot fill the cube, "
+            "so the discrepancy is large for any design."
+        )
 
 
 def show_failures(sample: Sample, failures: list[dict[str, Any]], context: Context, section: Section) -> None:

@@ -8,9 +8,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from uqflow.arrays import Array
 from uqflow.designs.radical import halton
+from uqflow.inputs.joint import Inputs
 from uqflow.ranks import positions
 
 AUTOMATIC_SIZE = 3000
@@ -64,8 +66,23 @@ def discrepancy(unit: Array) -> float:
         return np.float64(13 / 12) ** dimension - 2 * discrepancy_factors(unit).prod(axis=1).mean() + pairs / size**2
 
 
-def quality(unit: Array) -> dict[str, Any]:
-    """The design's figures, and under ``reference`` those of usual designs of its size."""
+def fills_the_cube(inputs: Inputs) -> bool:
+    return not inputs.copulas and not any(law.discrete for law in inputs.laws)
+
+
+def _under_law(unit: Array, inputs: Inputs | None, stratified: bool) -> Array:
+    """An (n, d) design of independent uniform coordinates, as it lies in the cube once it has the inputs' joint law."""
+    if inputs is None or fills_the_cube(inputs):
+        return unit
+    unit = np.clip(unit, 1e-12, 1 - 1e-12)
+    if stratified:  # it keeps its values, in the order of a sample of the copula
+        order = positions(inputs.couple(ndtri(unit)))
+        return inputs.to_unit(inputs.from_unit(np.take_along_axis(np.sort(unit, axis=0), order, axis=0)))
+    return inputs.to_unit(inputs.from_independent(unit))
+
+
+def quality(unit: Array, inputs: Inputs | None = None) -> dict[str, Any]:
+    """The design's figures, and under ``reference`` those of usual designs of its size, for the same inputs."""
     size, dimension = unit.shape
     rng = np.random.default_rng(0)
     repeats = int(np.clip(2e6 // (size**2 * max(dimension, 10)), 1, 8))
@@ -74,7 +91,8 @@ def quality(unit: Array) -> dict[str, Any]:
         "lhs": lambda: (positions(rng.random(unit.shape)) + rng.random(unit.shape)) / size,
         "qmc": lambda: halton(size, dimension, rng),
     }
-    own, *others = tree_edges(np.array([unit, *(make() for make in makers.values() for _ in range(repeats))]))
+    designs = [_under_law(make(), inputs, name == "lhs") for name, make in makers.items() for _ in range(repeats)]
+    own, *others = tree_edges(np.array([unit, *designs]))
     reference = {}
     for name, edges in zip(makers, np.split(np.array(others), len(makers)), strict=True):
         reference[name] = {"mst_mean": edges.mean(axis=1).tolist(), "mst_std": edges.std(axis=1).tolist()}

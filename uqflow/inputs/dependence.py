@@ -22,6 +22,7 @@ from uqflow.inputs.copulas import (
     student_correlation,
 )
 from uqflow.inputs.joint import Inputs
+from uqflow.inputs.ties import allow_for_ties, group_warnings
 from uqflow.options import Number, OneOrMore, Options, parse
 from uqflow.tables.cells import find_column
 from uqflow.tables.read import read_table
@@ -60,8 +61,15 @@ class MatrixFile(Options):
 
 
 def read_dependence(
-    correlation: Any, groups: Mapping[str, Any], inputs: Inputs, folder: Path, problems: Problems
+    correlation: Any,
+    groups: Mapping[str, Any],
+    inputs: Inputs,
+    folder: Path,
+    problems: Problems,
+    warnings: list[str] | None = None,
 ) -> list[Copula]:
+    """What cannot be met as it is stated is added to ``warnings``."""
+    warnings = [] if warnings is None else warnings
     pairs: Pairs = {}
     with problems.under("correlation"):
         if isinstance(correlation, str | dict):
@@ -81,9 +89,13 @@ def read_dependence(
                 names = " and ".join(inputs.names[column] for column in stray)
                 raise StudyError(f"'correlation' also ties {names}; an input can be under one copula only")
             copulas.append(_group_copula(options, columns, inside, inputs))
+            warnings += group_warnings(copulas[-1], inputs, options.tau, inside)
     with problems.under("correlation"):
         if columns := sorted({column for pair in pairs for column in pair}):
-            copulas.append(GaussianCopula(columns, _valid(pearson_of(_matrix(pairs, columns)), columns, inputs)))
+            pearson = _valid(pearson_of(_matrix(pairs, columns)), columns, inputs)
+            pearson, unmet = allow_for_ties(pearson, columns, inputs)
+            copulas.append(GaussianCopula(columns, pearson))
+            warnings += unmet
     return copulas
 
 
@@ -121,7 +133,7 @@ def _listed_pairs(entries: Any, inputs: Inputs) -> Pairs:
 
 def _pairs_in_file(path: Path, decimal: str | None, inputs: Inputs) -> Pairs:
     """A square table with the inputs' names above it, and maybe down its side. One triangle may be empty."""
-    table = read_table(path, decimal)
+    table = read_table(path, decimal, summaries=True)  # an input may be called mean or total
     side = len(table.names) - len(table.rows)
     if side not in (0, 1):
         raise StudyError("a correlation matrix has as many rows as named columns", file=path, line=table.header_line)

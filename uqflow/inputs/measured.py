@@ -12,7 +12,8 @@ from uqflow.inputs.catalogue import LawOptions
 from uqflow.inputs.fitting import DEFAULT_CANDIDATES, FEWEST, check_candidates, fit_laws, fit_warnings
 from uqflow.inputs.law import Law
 from uqflow.options import OneOrMore
-from uqflow.tables.read import TableOptions
+from uqflow.tables.missing_marks import sentinel_warnings
+from uqflow.tables.read import TableOptions, read_table
 
 
 class Measured(LawOptions, TableOptions):
@@ -28,7 +29,7 @@ class Measured(LawOptions, TableOptions):
     def fit(self, name: str, folder: Path) -> tuple[Law, dict[str, Any]]:
         """The law, and the account of how it was chosen."""
         check_candidates(self.candidates)
-        table = self.read_table(folder / self.data)
+        table = read_table(folder / self.data, self.decimal, self.sheet)
         column = 0 if self.column is None and len(table.names) == 1 else table.require(self.column or name)
         filled = [row for row, cell in enumerate(table.cells(column)) if cell]
         values = np.array([table.number(row, column) for row in filled])
@@ -36,7 +37,7 @@ class Measured(LawOptions, TableOptions):
             raise StudyError(f"a fit needs at least {FEWEST} values, not all equal; state a law instead", "data")
         if not (candidates := fit_laws(values, self.candidates, np.random.default_rng(0))):
             raise StudyError(f"none of {listing(self.candidates)} can give these values; add others", "candidates")
-        warnings = table.notes + fit_warnings(name, len(values), candidates)
+        warnings = table.notes + sentinel_warnings(table, [column]) + fit_warnings(name, len(values), candidates)
         if empty := len(table.rows) - len(filled):
             warnings.append(f"The fit of {name} leaves out the empty cells of its column in {self.data}: {empty}.")
         return candidates[0].law, {"size": len(values), "candidates": candidates, "warnings": warnings}

@@ -45,6 +45,7 @@ class FunctionRun:
             self.close()
             raise
         outcome.seconds = time.monotonic() - start
+        outcome.judge(self.job)
         if outcome.status != "ok":
             outcome.log = f"{log_tail(self.logs)}\n{outcome.log}".strip()
         if self.broken:

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from uqflow.launcher.template import Template
+from uqflow.models.failure_values import reason_in_reading
 
 SHARD = 1000
 
@@ -33,8 +34,14 @@ class Reader(NamedTuple):
     name: str
     """The output; empty for a ``fail_if`` check."""
     key: str
-    """A digest of ``spec``. Readings are stored under it, so that only an edited reader reads again."""
+    """A digest of ``spec`` and of the readers' revision. Readings are stored under it, so that only an edited or
+    corrected reader reads again."""
     spec: dict[str, Any]
+
+    @property
+    def note_key(self) -> str:
+        """Where a doubt about the reading is stored beside it."""
+        return f"{self.key} note"
 
 
 @dataclass
@@ -53,6 +60,7 @@ class Job:
     cores: int = 1
     scratch: str | None = None
     stochastic: bool = False
+    failure_values: list[float] = field(default_factory=list)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
@@ -78,14 +86,20 @@ class Outcome:
     """By reader key, or for a function by output: a number, [times, values], or the text of an error."""
     seconds: float = 0.0
 
-    def judge(self, readers: list[Reader]) -> None:
+    def judge(self, job: Job) -> None:
         """Set the status of a completed run from its readings."""
-        if self.completed and readers:
-            self.status, self.reason = "ok", ""
-            for name, key, _ in readers:
-                if isinstance(error := self.readings[key], str):
-                    self.status, self.reason = "failed", f"{name}: {error}" if name else error
-                    return
+        if self.completed:
+            self.reason = self._fault(job) or ""
+            self.status = "failed" if self.reason else "ok"
+
+    def _fault(self, job: Job) -> str | None:
+        named = self.readings.items() if job.function else [(name, self.readings[key]) for name, key, _ in job.readers]
+        for name, reading in named:
+            if isinstance(reading, str):
+                return f"{name}: {reading}" if name else reading
+            if name and (reason := reason_in_reading(name, reading, job.failure_values)):
+                return reason
+        return None
 
     def fields(self) -> list[Any]:
         return [self.status, self.reason, self.log, self.completed, self.readings, self.seconds]

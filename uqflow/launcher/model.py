@@ -22,9 +22,11 @@ from uqflow.launcher.job import Outcome, run_directory
 from uqflow.launcher.ledger import Ledger, Record
 from uqflow.launcher.options import Execution
 from uqflow.launcher.prepare import Prepared
-from uqflow.launcher.readers.reading import log_tail, read
+from uqflow.launcher.readers.reading import log_tail
+from uqflow.launcher.readings import read_missing
 from uqflow.launcher.runner import explain
 from uqflow.models.model import Failure, Model, Runs, reason_group
+from uqflow.models.screening import warn_of_repeated_times
 from uqflow.models.series import Series
 from uqflow.monitor import Monitor, Progress
 
@@ -101,16 +103,33 @@ class LaunchedModel(Model):
         }
 
     def read_again(self, record: Record) -> bool:
-        """Apply new or corrected readers to a run's kept files; False if they are gone."""
+        """Apply new or corrected readers to a run's kept files, and judge it anew; False if it has to run again."""
         outcome = record.outcome
-        if outcome.completed and (new := [r for r in self.job.readers if r.key not in outcome.readings]):
-            if not (directory := self.results / run_directory(record.number)).is_dir():
+        if not outcome.completed:
+            return True
+        if any(reader.key not in outcome.readings for reader in self.job.readers):
+            if (more := read_missing(self._directory(record), self.job.readers, outcome.readings)) is None:
                 return False
-            outcome.readings |= {key: read(str(directory), spec)[0] for _, key, spec in new}
-            outcome.judge(self.job.readers)
-            outcome.log = "" if outcome.status == "ok" else log_tail(str(directory))
-        outcome.judge(self.job.readers)
+            outcome.readings |= more
+        outcome.judge(self.job)
+        if outcome.status == "ok":
+            outcome.log = ""
+        elif not outcome.log and self.job.commands:
+            outcome.log = log_tail(self._directory(record))
         return True
+
+    def _directory(self, record: Record) -> str:
+        return str(self.results / run_directory(record.number))
+
+    def warn_of_notes(self, records: Sequence[Record]) -> None:
+        """One warning in a step for each output about whose readings there is a doubt."""
+        for reader in self.job.readers:
+            opening, note_key = f"{reader.name} may be wrong in ", reader.note_key
+            noted = [r for r in records if note_key in r.outcome.readings and r.outcome.status == "ok"]
+            if noted and not any(warning.startswith(opening) for warning in self.warnings):
+                first = min(noted, key=lambda record: record.number)
+                which = f"run {first.number} and others" if len(noted) > 1 else f"run {first.number}"
+                self.warnings.append(f"{opening}{which}: {first.outcome.readings[note_key]}.")
 
     def worth_another_run(self, record: Record) -> bool:
         outcome = record.outcome
@@ -222,7 +241,10 @@ class _Call:
         for name, key, spec in model.job.readers:
             if not name and completed and all(readings[key] is None for readings in completed):
                 model.warnings.append(f"No run wrote {spec['file']}, so fail_if checked nothing. Is that its name?")
-        return self._assemble()
+        model.warn_of_notes(list(self.records.values()))
+        runs = self._assemble()
+        warn_of_repeated_times(runs, model.warnings)
+        return runs
 
     def _take(self, record: Record, reused: bool) -> None:
         model, failed = self.model, record.outcome.status != "ok"

@@ -118,7 +118,7 @@ class ReaderOptions(OutputOptions):
     time: Column | None = None
     """With column, row, json or xpath: where the times are. The output is then a time series."""
     pick: Literal["last", "first", "min", "max", "mean", "all"] | None = None
-    """Which of several values to take: by default the last, or all of them with time."""
+    """Which of several values to take: by default the last, or all with time. With time, mean is the time average."""
     decimal: Literal[".", ","] | None = None
     """The decimal sign in the file."""
 

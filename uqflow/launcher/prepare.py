@@ -28,6 +28,7 @@ from uqflow.launcher.options import (
 )
 from uqflow.launcher.programs import Programs
 from uqflow.launcher.readers.plugged import load_reader
+from uqflow.launcher.readings import reading_key
 from uqflow.launcher.template import BUILT_IN, Template, compile_template, markers
 from uqflow.models.function import Source, check_signature
 from uqflow.models.model import Output
@@ -75,7 +76,7 @@ class _Preparation:
             BUILT_IN | {"study_dir": str(folder), "python": sys.executable} | inputs.rows(inputs.medians())[0]
         )
         self.job = Job(str(folder), timeout=options.timeout, retries=options.retries, cores=execution.cores_per_run)
-        self.job.stochastic = options.stochastic
+        self.job.stochastic, self.job.failure_values = options.stochastic, list(options.failure_value)
         self.prepared = Prepared(self.job, options)
         for name, value in (execution.env | options.env).items():
             with self.problems.under("env", name):
@@ -224,7 +225,7 @@ class _CommandPreparation(_Preparation):
                     )
             specs.append((name, spec))
             self.prepared.outputs[name] = Output(series=spec["pick"] == "all")
-        self.job.readers = [Reader(name, digest(spec)[:12], spec) for name, spec in specs]
+        self.job.readers = [Reader(name, reading_key(spec), spec) for name, spec in specs]
 
     def review(self) -> None:
         templates = [deck.template for deck in self.job.decks] + list(self.job.env.values())

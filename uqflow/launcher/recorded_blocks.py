@@ -17,6 +17,8 @@ from uqflow.launcher.ledger import Ledger
 from uqflow.launcher.prepare import Prepared
 from uqflow.models.blocks import BlockModel
 from uqflow.models.function import Source
+from uqflow.models.model import Runs
+from uqflow.models.screening import fail_marked
 from uqflow.models.series import Series
 from uqflow.models.vectorized import vectorized_block
 
@@ -25,9 +27,10 @@ WORTH_KEEPING = 0.5
 
 
 class RecordedBlocks(BlockModel):
-    def __init__(self, prepared: Prepared, inputs: Inputs, ledger: Ledger | None) -> None:
+    def __init__(self, prepared: Prepared, inputs: Inputs, ledger: Ledger | None, retry_failed: bool = False) -> None:
         assert prepared.job.function
         super().__init__(vectorized_block(Source(**prepared.job.function).load(), inputs), None, prepared.fingerprint)
+        self.failure_values, self.retry_failed = prepared.options.failure_value, retry_failed
         self.ledger = None if prepared.options.stochastic else ledger
         meaning = [(v.name, v.size, v.law.labels, v.law.integer) for v in inputs.variables]
         self._context = digest([self.fingerprint, meaning, inputs.constants]).encode()
@@ -37,10 +40,13 @@ class RecordedBlocks(BlockModel):
             return self.block(points), False
         key = hashlib.sha256(self._context + np.ascontiguousarray(points, dtype="<f8").tobytes()).hexdigest()
         if stored := self.ledger.block(key):
-            return _unpack(stored), True
+            recalled = _unpack(stored)
+            if not (self.retry_failed and fail_marked(Runs.of(recalled), self.failure_values).failed):
+                return recalled, True
         start = time.monotonic()
         outputs = self.block(points)
-        if time.monotonic() - start >= WORTH_KEEPING and len(packed := _pack(outputs)) < 900 << 20:
+        worth_keeping = stored is not None or time.monotonic() - start >= WORTH_KEEPING
+        if worth_keeping and len(packed := _pack(outputs)) < 900 << 20:
             self.ledger.add_block(key, packed)
         return outputs, False
 

@@ -14,7 +14,8 @@ from typing import Any
 from uqflow.launcher.fingerprint import run_seed
 from uqflow.launcher.job import Command, Job, Outcome, run_directory
 from uqflow.launcher.number_text import DoesNotFit
-from uqflow.launcher.readers.reading import log_tail, read
+from uqflow.launcher.readers.reading import log_tail
+from uqflow.launcher.readings import read_all
 from uqflow.launcher.supervisor import Supervisor, describe_exit
 from uqflow.launcher.template import fill, is_fixed, texts
 
@@ -81,8 +82,8 @@ class SolverRun:
             return Outcome("failed", f"{error}; widen its marker", completed=False)
         check_space(os.path.dirname(self.directory), not outcome.completed)
         if outcome.completed:
-            outcome.readings = {key: read(self.directory, spec)[0] for _, key, spec in self.job.readers}
-            outcome.judge(self.job.readers)
+            outcome.readings = read_all(self.directory, self.job.readers)
+            outcome.judge(self.job)
         if outcome.status != "ok":
             outcome.log = log_tail(self.directory)
         return outcome

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from uqflow.arrays import Array
 from uqflow.models.model import Model, Output, Runs
+from uqflow.models.screening import fail_marked, warn_of_repeated_times
 from uqflow.models.series import Series
 
 Block = Callable[[Array], Mapping[str, Array | Series]]
@@ -20,6 +21,7 @@ class BlockModel(Model):
     def __init__(self, block: Block, outputs: dict[str, Output] | None = None, fingerprint: str = "") -> None:
         super().__init__(outputs, fingerprint=fingerprint)
         self.block = block
+        self.failure_values: Sequence[float] = ()
         self._seen = np.empty(0, dtype=np.uint64)
 
     def __call__(self, points: Array) -> Runs:
@@ -28,7 +30,8 @@ class BlockModel(Model):
         for start in range(0, len(points), step):
             outputs, reused[start : start + step] = self.evaluate(points[start : start + step])
             parts.append(Runs.of(outputs))
-        runs = Runs.join(parts)
+        runs = fail_marked(Runs.join(parts), self.failure_values)
+        warn_of_repeated_times(runs, self.warnings)
         self._count(points, runs, reused)
         return runs
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from uqflow.models.blocks import BlockModel
 from uqflow.models.calling import CallFailed, call
 from uqflow.models.function import check_signature
 from uqflow.models.model import Failure, Model, Runs
+from uqflow.models.screening import fail_marked, warn_of_repeated_times
 from uqflow.models.series import Series
 from uqflow.models.vectorized import vectorized_block
 
@@ -22,20 +23,29 @@ SLOW = 30
 """Past this many seconds, it matters that the runs are not kept."""
 
 
-def live_model(function: Callable[..., Any], inputs: Inputs, vectorized: bool) -> Model:
+def live_model(
+    function: Callable[..., Any], inputs: Inputs, vectorized: bool, failure_values: Sequence[float] = ()
+) -> Model:
     """It runs in this process and outside the ledger: no fingerprint could cover the variables that it reads."""
     check_signature(function, list(inputs.arguments(inputs.medians())))
-    return BlockModel(vectorized_block(function, inputs)) if vectorized else _PointByPoint(function, inputs)
+    if not vectorized:
+        return _PointByPoint(function, inputs, failure_values)
+    model = BlockModel(vectorized_block(function, inputs))
+    model.failure_values = failure_values
+    return model
 
 
 class _PointByPoint(Model):
-    def __init__(self, function: Callable[..., Any], inputs: Inputs) -> None:
+    def __init__(self, function: Callable[..., Any], inputs: Inputs, failure_values: Sequence[float]) -> None:
         super().__init__()
         self.function, self.inputs, self.seconds = function, inputs, 0.0
+        self.failure_values = failure_values
         self.form: dict[str, bool] = {}
 
     def __call__(self, points: Array) -> Runs:
         runs = Runs.join([self._timed(row) for row in self.inputs.rows(points)])
+        runs = fail_marked(runs, self.failure_values)
+        warn_of_repeated_times(runs, self.warnings)
         self.tally.executed += len(runs)
         self.tally.failed += runs.failed
         return runs

@@ -28,6 +28,7 @@ KINDS: dict[str, type[ModelOptions]] = {
     "python": PythonOptions,
     "process": ProcessOptions,
 }
+_KEYS_OF_A_FUNCTION_OBJECT = {"python", "outputs", "vectorized", "tolerance", "stochastic", "failure_value"}
 
 
 @dataclass
@@ -73,11 +74,11 @@ def read_model(study: Mapping[str, Any], execution: Execution, inputs: Inputs, f
         raw = raw | {"python": "function"}
     options = parse(KINDS[kinds[0]], raw)
     if isinstance(options, PythonOptions) and callable(function):
-        for key in sorted(options.model_fields_set - {"python", "outputs", "vectorized", "tolerance", "stochastic"}):
+        for key in sorted(options.model_fields_set - _KEYS_OF_A_FUNCTION_OBJECT):
             raise StudyError("this needs a function that workers import; name it as file.py:function", key)
         if execution.backend != "local":
             raise StudyError("a cluster's workers must import the function; name it as file.py:function", "python")
-        return ModelSection(options, ready=live_model(function, inputs, options.vectorized))
+        return ModelSection(options, ready=live_model(function, inputs, options.vectorized, options.failure_value))
     if isinstance(options, FormulaOptions):
         try:
             model = formula_model(options.formula, inputs)
@@ -85,8 +86,11 @@ def read_model(study: Mapping[str, Any], execution: Execution, inputs: Inputs, f
             raise error.under("formula") from None
         for name in options.outputs.keys() - options.formula.keys():
             raise StudyError(unknown("output", name, options.formula), "outputs", name)
+        model.failure_values = options.failure_value
         return ModelSection(options, model.outputs, ready=model)
     if isinstance(options, ProcessOptions):
+        if options.failure_value:
+            raise StudyError("a process has no outputs that could hold this; remove it", "failure_value")
         try:
             system = System(options.process, inputs, folder)
         except StudyError as error:

@@ -14,6 +14,7 @@ from pydantic import Field, WithJsonSchema
 from uqflow.designs.campaign import inputs_from
 from uqflow.designs.table import TableDesign
 from uqflow.errors import Problems, StudyError, listing
+from uqflow.inputs.constant_text import constant_warnings
 from uqflow.inputs.dependence import read_dependence
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.section import read_inputs
@@ -112,11 +113,11 @@ def _assemble(document: Document, problems: Problems) -> Study:
     with problems.under("execution"):
         execution = parse(Execution, section("execution"))
     inputs = read_inputs(section("inputs"), folder, problems)
-    notes: list[str] = []
+    notes = constant_warnings(inputs)
     if not section("inputs") and "process" not in section("model"):
         problems.raise_any()
         inputs, notes = _inputs_of_campaign({} if section("model") else section("steps"), folder)
-    copulas = read_dependence(document.content.get("correlation"), section("copulas"), inputs, folder, problems)
+    copulas = read_dependence(document.content.get("correlation"), section("copulas"), inputs, folder, problems, notes)
     inputs = Inputs(inputs.variables, inputs.constants, copulas)
     if section("model"):
         with problems.under("model"):
@@ -145,7 +146,8 @@ def _inputs_of_campaign(steps: Mapping[str, Any], folder: Path) -> tuple[Inputs,
                 raise error.under("steps", name) from None
             return inputs, [
                 f"The study states no inputs, so {listing(inputs.names, 8)} have the laws of their columns in "
-                f"{design.file}, and are taken as independent wherever new points are drawn."
+                f"{design.file}, and, unless 'correlation' ties them, are taken as independent wherever new "
+                "points are drawn."
             ]
     raise StudyError(
         "this is missing; add each input's law, as in x: {distribution: normal, mean: 0, std: 1}", "inputs"

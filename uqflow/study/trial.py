@@ -22,6 +22,7 @@ from uqflow.launcher.readers.reading import log_tail, read
 from uqflow.launcher.recorded_blocks import RecordedBlocks
 from uqflow.launcher.solver_run import arguments, built_in_values
 from uqflow.launcher.template import fill, markers
+from uqflow.models.repeated_times import repeated_times
 from uqflow.study.study import Study
 
 
@@ -29,7 +30,7 @@ from uqflow.study.study import Study
 class Reading:
     name: str
     value: Any
-    """A number, [times, values], or the text of an error."""
+    """A number, [times, values], or the text of an error or of a doubt."""
     place: str = ""
     line: str = ""
 
@@ -47,6 +48,14 @@ class Trial:
 
 def try_study(study: Study, results: Path) -> Trial:
     """It runs on this machine, in ``results/try``, and leaves the ledger alone."""
+    trial = _run_once(study, results)
+    for reading in [reading for reading in trial.readings if isinstance(reading.value, list)]:
+        if problem := repeated_times(*reading.value):
+            trial.readings.append(Reading(reading.name, f"it may be wrong: {problem}"))
+    return trial
+
+
+def _run_once(study: Study, results: Path) -> Trial:
     point, prepared = study.inputs.medians(), study.model.prepared
     inputs = study.inputs.rows(point)[0]
     if prepared and not study.model.vectorized:
@@ -95,7 +104,8 @@ def _launch(job: Job, inputs: dict[str, Any], folder: Path) -> Trial:
         variables = [f"{name}={shlex.quote(fill(template, values))}" for name, template in command.variables.items()]
         trial.commands.append(" ".join([*variables, shlex.join(arguments(command, values))]))
     for name, _, spec in job.readers if outcome.completed else ():
-        value, numbers = read(str(directory), spec)
+        notes: list[str] = []
+        value, numbers = read(str(directory), spec, notes)
         if name or value != 0:
             absent = f"the run has no file {spec['file']}, so nothing was checked"
             reading = Reading(name or "fail_if", absent if value is None else value, spec["file"])
@@ -104,5 +114,5 @@ def _launch(job: Job, inputs: dict[str, Any], folder: Path) -> Trial:
                 reading.line = next(
                     islice(lines(os.path.join(directory, spec["file"])), numbers[0] - 1, None), ""
                 ).strip()
-            trial.readings.append(reading)
+            trial.readings += [reading, *(Reading(name, f"it may be wrong: {note}") for note in notes)]
     return trial

@@ -8,12 +8,15 @@ from collections import Counter
 from pathlib import Path
 from typing import Literal
 
-from uqflow.errors import StudyError
+from uqflow.errors import StudyError, listing
 from uqflow.files import decode, read_bytes
 from uqflow.options import Options
 from uqflow.tables import salome
 from uqflow.tables.cells import DELIMITERS, SPACES, split
+from uqflow.tables.labels import is_no_value
+from uqflow.tables.missing_marks import sentinel_warnings
 from uqflow.tables.numbers import looks_like_number, starts_like_number
+from uqflow.tables.summary_rows import set_summaries_aside
 from uqflow.tables.table import Table
 from uqflow.tables.xlsx import sheet_rows
 
@@ -30,11 +33,17 @@ class TableOptions(Options):
     """For a workbook: the sheet; by default the first that holds numbers."""
 
     def read_table(self, path: Path) -> Table:
-        return read_table(path, self.decimal, self.sheet)
+        """With a note for any likely mark of a missing measurement, such as -999."""
+        table = read_table(path, self.decimal, self.sheet)
+        table.notes += sentinel_warnings(table, range(len(table.names)))
+        return table
 
 
-def read_table(path: Path, decimal: str | None = None, sheet: str | None = None) -> Table:
-    """Read a workbook, a Salome or Dakota table, CSV, TSV or columns between spaces. The content tells which."""
+def read_table(path: Path, decimal: str | None = None, sheet: str | None = None, summaries: bool = False) -> Table:
+    """Read a workbook, a Salome or Dakota table, CSV, TSV or columns between spaces. The content tells which.
+
+    Rows such as a total are left out, with a note, unless ``summaries`` keeps them.
+    """
     data = read_bytes(path, MAX_BYTES)
     if data.startswith(b"PK\3\4"):
         rows, notes = sheet_rows(path, data, sheet)
@@ -45,6 +54,8 @@ def read_table(path: Path, decimal: str | None = None, sheet: str | None = None)
     else:
         table = _text_table(path, decode(data))
     table.decimal = decimal
+    if not summaries:
+        set_summaries_aside(table)
     return table
 
 
@@ -93,17 +104,26 @@ def _rows(path: Path, lines: list[str], delimiter: str) -> list[Row]:
             rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         except csv.Error as error:
             raise StudyError(f"{error}; look for a quote left open", file=path, line=reader.line_num) from None
+        _check_quotes(path, rows, delimiter)
     return [(number, cells) for number, cells in rows if any(cells)]
+
+
+def _check_quotes(path: Path, rows: list[Row], delimiter: str) -> None:
+    """A quote that is left open takes the rows after it into one cell."""
+    for number, cells in rows:
+        for cell in (cell for cell in cells if "\n" in cell):
+            swallowed = [line.split(delimiter) for line in cell.split("\n")[1:]]
+            if any(len(row) >= max(2, len(cells)) and any(map(looks_like_number, row)) for row in swallowed):
+                message = "a quoted cell runs on over what looks like other rows; close or remove its quote"
+                raise StudyError(message, file=path, line=number - len(swallowed))
 
 
 def _filled(cells: list[str]) -> int:
     return sum(map(bool, cells))
 
 
-def _assemble(path: Path, rows: list[Row]) -> Table:
-    """Tell the header from a title above it and a row of units below it."""
-    if len(rows) < 2:
-        raise StudyError("a table needs a line of column names and at least one row", file=path)
+def _header_index(path: Path, rows: list[Row]) -> int:
+    """Tell the header from a title above it."""
     width = Counter(_filled(cells) for _, cells in rows[1:200]).most_common(1)[0][0]
 
     def is_data(cells: list[str]) -> bool:
@@ -122,13 +142,43 @@ def _assemble(path: Path, rows: list[Row]) -> Table:
         )
     if width == 1:  # a title is as wide as the header here, so the header is the last line of text
         while start + 2 < len(rows) and not starts_like_number(rows[start + 1][1][0]) and is_data(rows[-1][1]):
-            if re.fullmatch(r"[(\[].*[)\]]", rows[start + 1][1][0]):
+            if re.fullmatch(r"[(\[].*[)\]]|[<>~].*", text := rows[start + 1][1][0]) or is_no_value(text):
                 break
             start += 1
+    return start
+
+
+def _passed_over(path: Path, above: list[Row], remarks: list[Row], width: int) -> list[str]:
+    """A note on the lines above the header, and the comments, that have the form of a row."""
+
+    def could_be_row(cells: list[str]) -> bool:
+        return len(cells) == width and 2 * sum(map(looks_like_number, cells)) >= width
+
+    titles = [number for number, cells in above if could_be_row(cells) and looks_like_number(cells[0])]
+    comments = [number for number, cells in remarks if could_be_row(cells)]
+    return [
+        f"Line {listing(numbers, 5)} of {path.name} could be a row, but {why}, and is left out. {cure}"
+        for numbers, why, cure in (
+            (titles, "stands above the columns' names", "Move it below them, or remove it."),
+            (comments, "starts with #", "Remove the #, or the line."),
+        )
+        if numbers
+    ]
+
+
+def _assemble(path: Path, rows: list[Row]) -> Table:
+    """Set aside a title, comments, repeated headers and a row of units."""
+    if len(rows) < 2:
+        raise StudyError("a table needs a line of column names and at least one row", file=path)
+    start = _header_index(path, rows)
     header_line, names = rows[start]
     names = [name.lstrip("#% ") if index == 0 else name for index, name in enumerate(names)]
-    body = [row for row in rows[start + 1 :] if row[1] != rows[start][1] and not _is_remark(row[1], len(names))]
-    notes = []
+    body: list[Row] = []
+    remarks: list[Row] = []
+    for row in rows[start + 1 :]:
+        if row[1] != rows[start][1]:
+            (remarks if _is_remark(row[1], len(names)) else body).append(row)
+    notes = _passed_over(path, rows[:start], remarks, len(names))
     if len(body) > 1 and not any(map(starts_like_number, body[0][1])) and any(map(looks_like_number, body[1][1])):
         notes.append(f"Line {body[0][0]} of {path.name} holds no number, and was taken for a row of units.")
         body = body[1:]

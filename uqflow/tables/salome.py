@@ -9,7 +9,7 @@ from pathlib import Path
 from uqflow.arrays import Array
 from uqflow.errors import StudyError, listing
 from uqflow.tables.cells import components
-from uqflow.tables.numbers import URANIE_FAILURE, is_uranie_failure
+from uqflow.tables.numbers import URANIE_FAILURE, is_uranie_failure, looks_like_number
 from uqflow.tables.table import Table
 from uqflow.tables.write import inert, quoted
 
@@ -75,12 +75,27 @@ def read_salome(path: Path, lines: list[str]) -> Table:
             if any(map(is_uranie_failure, items)):
                 table.failed[row], items = f"Uranie's {URANIE_FAILURE}, the mark of a failed run", []
             table.rows[row] += items + [""] * (max(size, 1) - len(items))
+    if unread := _unread_rows(lines, header_line, len(body[0][1])):
+        table.notes.append(
+            f"Line {listing(unread, 5)} of {path.name} could be a row, but stands above the columns' names or starts "
+            "with #, and is left out. Move it, or quote its first cell."
+        )
     if table.failed:
         where = listing([table.lines[row] for row in sorted(table.failed)], 5)
         table.notes.append(
             f"{path.name} has {URANIE_FAILURE}, Uranie's mark of a failed run, on line {where}; it is no value."
         )
     return table
+
+
+def _unread_rows(lines: list[str], header_line: int, width: int) -> list[int]:
+    found = []
+    for number, line in enumerate(map(str.strip, lines), 1):
+        if line.startswith("#") == (number > header_line) and not _KEYED.fullmatch(line):
+            cells = line.split()
+            if len(cells) == width and cells[0] != "#" and 2 * sum(map(looks_like_number, cells)) >= width:
+                found.append(number)
+    return found
 
 
 def salome_lines(name: str, columns: Mapping[str, Array]) -> Iterator[str]:

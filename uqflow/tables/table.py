@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -27,8 +27,15 @@ class Table:
     """The decimal sign, where the user or the format states it."""
     notes: list[str] = field(default_factory=list)
     """What the user should know of how the file was read."""
+    caveats: list[str] = field(default_factory=list)
+    """Those of the notes that cast doubt on whatever is computed from the rows."""
     failed: dict[int, str] = field(default_factory=dict)
     """The rows that the format marks as failed runs, each with the reason."""
+
+    def remove(self, rows: Collection[int]) -> None:
+        kept = sorted(set(range(len(self.rows))) - set(rows))
+        self.failed = {new: self.failed[old] for new, old in enumerate(kept) if old in self.failed}
+        self.rows, self.lines = [self.rows[row] for row in kept], [self.lines[row] for row in kept]
 
     def find(self, name: str) -> int | None:
         found = find_column(self.names, name)

@@ -1,11 +1,10 @@
-"""What readers share: files read in bounded memory, and the choice among several values."""
+"""What readers share: files read in bounded memory, and the records of what is found in them."""
 
 from __future__ import annotations
 
 import codecs
-import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
+from collections.abc import Callable, Iterator, Mapping, Sized
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,6 +27,23 @@ class Found(NamedTuple):
     value: Callable[[], float]
     line: int = 0
     time: Callable[[], float] | None = None
+
+
+class Doubt(NamedTuple):
+    """Something that could make the value wrong, such as a line that may be data and was not read."""
+
+    text: str
+    """The cause and the cure."""
+    line: int = 0
+    """Where a value could have stood; 0 if the doubt bears on every value."""
+
+    @classmethod
+    def about(cls, line: int, content: str, what: str) -> Doubt:
+        shown = "".join(c if c.isprintable() else "?" for c in " ".join(content.split())[:50])
+        return cls(f"line {line} ('{shown}') {what}", line)
+
+
+Findings = Iterator[Found | Doubt]
 
 
 def chunks(path: str) -> Iterator[str]:
@@ -77,38 +93,6 @@ def document(path: str) -> bytes:
             raise ReadError(f"the file is over the limit of {MAX_DOCUMENT >> 20} MB for JSON and XML")
         file.seek(0)
         return file.read()
-
-
-def choose(places: Iterable[Found], pick: str) -> tuple[Any, list[int]] | None:
-    """The picked number, or [times, values] for all of them, with the first and last line used."""
-    first = last = None
-    times: list[float] = []
-    values: list[float] = []
-    best, total, count = math.nan, 0.0, 0
-    for last in places:
-        first = first or last
-        if pick == "first":
-            break
-        if pick == "all":
-            values.append(last.value())
-            times.append(last.time() if last.time else float(len(times)))
-            if len(times) > 1 and times[-1] < times[-2]:
-                raise ReadError(f"time goes backwards, from {times[-2]!r} to {times[-1]!r}")
-            if len(values) > MAX_SERIES:
-                raise ReadError(f"the series is over the limit of {MAX_SERIES:,} values")
-        elif pick == "mean":
-            total, count = total + last.value(), count + 1
-        elif pick != "last":
-            value = last.value()
-            if math.isnan(best) or (value < best if pick == "min" else value > best):
-                best, first = value, last
-    if first is None or last is None:
-        return None
-    if pick in ("first", "last"):
-        return last.value(), [last.line]
-    if pick in ("min", "max"):
-        return best, [first.line]
-    return [times, values] if pick == "all" else total / count, [first.line, last.line]
 
 
 def check_times(times: Sized | None, values: Sized) -> None:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from uqflow.launcher.readers.found import Found, ReadError, choose
+from uqflow.launcher.readers.choice import Choice
+from uqflow.launcher.readers.found import Findings, ReadError
 from uqflow.launcher.readers.plugged import by_plugin
 from uqflow.launcher.readers.rows import by_response, by_row
 from uqflow.launcher.readers.structured import by_json, by_xpath
@@ -14,7 +15,7 @@ from uqflow.launcher.readers.tables import by_table
 from uqflow.launcher.readers.text import by_key, by_regex, forbidden
 from uqflow.tables.numbers import NotANumber
 
-KINDS: dict[str, Callable[[str, Mapping[str, Any]], Iterator[Found]]] = {
+KINDS: dict[str, Callable[[str, Mapping[str, Any]], Findings]] = {
     "key": by_key,
     "regex": by_regex,
     "column": by_table,
@@ -26,10 +27,11 @@ KINDS: dict[str, Callable[[str, Mapping[str, Any]], Iterator[Found]]] = {
 }
 
 
-def read(directory: str, spec: Mapping[str, Any]) -> tuple[Any, list[int]]:
+def read(directory: str, spec: Mapping[str, Any], notes: list[str] | None = None) -> tuple[Any, list[int]]:
     """A number, [times, values] or the text of an error; and the lines that it came from.
 
-    A ``fail_if`` check that passes gives 0, or None if its file is not there.
+    A ``fail_if`` check that passes gives 0, or None if its file is not there. Any doubt about the value is added to
+    ``notes``.
     """
     name = spec["file"]
     path = f"{directory}/{name}"
@@ -40,12 +42,17 @@ def read(directory: str, spec: Mapping[str, Any]) -> tuple[Any, list[int]]:
             hit = forbidden(path, spec)
             return (f"fail_if: {name} says: {hit[0]}", [hit[1]]) if hit else (0, [])
         (kind,) = KINDS.keys() & spec.keys()
-        chosen = choose(KINDS[kind](path, spec), spec["pick"])
+        choice = Choice(spec["pick"])
+        chosen = choice.among(KINDS[kind](path, spec))
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return f"the run has no file {name}", []
     except (ReadError, NotANumber, PermissionError) as error:
         return f"in {name}, {error}", []
-    return chosen or (f"{name} has no value for {kind} '{spec[kind]}'", [])
+    if chosen is None:
+        return f"{name} has no value for {kind} '{spec[kind]}'" + (f": {choice.note}" if choice.note else ""), []
+    if choice.note and notes is not None:
+        notes.append(f"in {name}, {choice.note}")
+    return chosen
 
 
 def log_tail(directory: str) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,9 +14,24 @@ from uqflow.launcher.readers.found import Found, ReadError, document, paired
 from uqflow.tables.numbers import split_fields
 
 
+class _Repeated(tuple):
+    """The values of a key that one object has several times. Most parsers would keep only the last."""
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(content := dict(pairs)) == len(pairs):
+        return content
+    values = defaultdict(list)
+    for key, value in pairs:
+        values[key].append(value)
+    return {key: _Repeated(found) for key, found in values.items()}
+
+
 def by_json(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
     try:
-        content = json.loads(decode(document(path)), parse_float=str, parse_int=str, parse_constant=str)
+        content = json.loads(
+            decode(document(path)), parse_float=str, parse_int=str, parse_constant=str, object_pairs_hook=_object
+        )
     except (json.JSONDecodeError, RecursionError) as error:
         raise ReadError(f"not valid JSON ({getattr(error, 'msg', 'nested too deep')})") from None
     values, *times = (_follow(content, _steps(spec[key])) for key in ("json", "time") if key in spec)
@@ -28,6 +44,8 @@ def _steps(path: object) -> list[str]:
 
 def _follow(node: Any, steps: list[str]) -> list[str]:
     """The leaves at a dotted path. A list is indexed by a number, and otherwise gone through."""
+    if isinstance(node, _Repeated):
+        return [leaf for item in node for leaf in _follow(item, steps)]
     if isinstance(node, list):
         if steps and re.fullmatch(r"-?\d+", steps[0]):
             if not -len(node) <= int(steps[0]) < len(node):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -10,10 +10,10 @@ from typing import Any
 
 from uqflow.errors import StudyError
 from uqflow.launcher.readers.columns import by_column
-from uqflow.launcher.readers.found import Found, ReadError, check_times, lines
+from uqflow.launcher.readers.found import Doubt, Findings, Found, ReadError, check_times, lines
 
 
-def by_table(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
+def by_table(path: str, spec: Mapping[str, Any]) -> Findings:
     """Any other file is scanned as it streams by."""
     head = list(islice(lines(path), 50))
     if path.lower().endswith(".xlsx") or any(line.lstrip().startswith("#") for line in head):
@@ -27,7 +27,7 @@ def by_table(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
     return by_column(path, spec)
 
 
-def _whole(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
+def _whole(path: str, spec: Mapping[str, Any]) -> Findings:
     from uqflow.tables.cells import components
     from uqflow.tables.read import read_table
 
@@ -38,13 +38,14 @@ def _whole(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
             [wanted - 1] if isinstance(wanted, int) else components(table.names).get(wanted) or [table.require(wanted)]
         )
 
-    table = read_table(Path(path), spec.get("decimal"))
+    table = read_table(Path(path), spec.get("decimal"), summaries=spec["pick"] == "last")
     if table.failed:
         raise ReadError(f"there is {next(iter(table.failed.values()))}")
     places, times = columns(spec["column"]), columns(spec["time"]) if "time" in spec else None
     check_times(times, places)
+    yield from (Doubt(note.removesuffix(".")) for note in table.notes)
     for row, line in enumerate(table.lines):
-        for index, place in enumerate(places):
-            if table.rows[row][place] or not index:
-                time = partial(float, table.number(row, times[index])) if times else None
-                yield Found(partial(float, table.number(row, place)), line, time)
+        length = max((index + 1 for index, place in enumerate(places) if table.rows[row][place]), default=1)
+        for index, place in enumerate(places[:length]):  # vectors may differ in length
+            time = partial(float, table.number(row, times[index])) if times else None
+            yield Found(partial(float, table.number(row, place)), line, time)

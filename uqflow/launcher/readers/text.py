@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+import heapq
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, partial
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
-from uqflow.launcher.readers.found import Found, ReadError, chunks
+from uqflow.launcher.readers.found import Doubt, Findings, Found, ReadError, chunks
+from uqflow.launcher.readers.widening import widened
+from uqflow.tables.labels import NO_VALUE
 from uqflow.tables.numbers import NOT_FINITE, leading_number, runs_on, starts_like_number, to_number
 
 _OVERLAP = 1 << 15
 """The longest match that is sure to be found in a file too large to search at once."""
 _CUT_AFTER = re.compile(r"\d|[eEdD][+-]?\d|[+-]\d{3}(?![\d.])")
 _CUT_BEFORE = re.compile(r"(?:\d|\d\.|(?<![^\W\d_eEdD])-|(?<![\w.])\.)$")
+_DAMAGED_VALUE = re.compile(rf"""(?i:{NO_VALUE.pattern})\s*$|(?:["']|[<>~]=?\s*)[+-]?\.?\d""")
+"""After a key and spaces, these are no prose: a mark of a missing value, a quoted number, or a bound."""
 
 
 def matches(path: str, pattern: re.Pattern[str], needle: str = "") -> Iterator[tuple[re.Match[str], int]]:
@@ -48,15 +54,50 @@ def _key_pattern(key: str) -> tuple[re.Pattern[str], str]:
     return re.compile(rf"{before}{words}({separator})(?=(.{{0,80}}))"), key.split()[0]
 
 
-def by_key(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
+def by_key(path: str, spec: Mapping[str, Any]) -> Findings:
     """After ``=`` or ``:`` a value is due, and anything else there is an error; after spaces it may be prose."""
     for match, line in matches(path, *_key_pattern(spec["key"])):
         numbered = not match[1].strip() and re.match(r"\d+\s*=", match[2])  # "stress 2 = 9" is another key
         if match[1].strip() or (starts_like_number(match[2]) and not numbered):
             yield Found(partial(leading_number, match[2].lstrip("\"'"), spec.get("decimal", ".")), line)
+        elif _DAMAGED_VALUE.match(match[2]):
+            yield Doubt.about(
+                line,
+                match[0] + match[2],
+                "has the key but no plain number, and was left out; if the "
+                "run has failed, say so with fail_if, or else use a regex",
+            )
 
 
-def by_regex(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
+def by_regex(path: str, spec: Mapping[str, Any]) -> Findings:
+    """A line that the regex misses only for the form of its value, such as a minus sign, is a doubt."""
+    found = _regex_values(path, spec)
+    if (wider := widened(spec["regex"])) is None:
+        yield from found
+        return
+    near = (_NearMatch(line, match) for match, line in matches(path, wider) if match[1] is not None)
+    read_line = 0
+    merged: Iterable[Found | _NearMatch] = heapq.merge(found, near, key=attrgetter("line"))
+    for item in merged:
+        if isinstance(item, Found):
+            read_line = item.line
+            yield item
+        elif item.line != read_line:
+            text = item.match[0].strip().rpartition("\n")[2][-50:]
+            yield Doubt.about(
+                item.line,
+                text,
+                "fits the regex but for the form of its value, and was left out; if it "
+                "is data, take it with \\s*(\\S+)",
+            )
+
+
+class _NearMatch(NamedTuple):
+    line: int
+    match: re.Match[str]
+
+
+def _regex_values(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
     def value(text: str, before: str, after: str) -> float:
         number = to_number(text, spec.get("decimal", "."))
         cut_after = text[-1] != " " and (_CUT_AFTER.match(after) or runs_on(text, after))
