@@ -31,6 +31,7 @@ def test_a_total_is_no_experiment(write):
         (TESTS + "Summe:,3000,44.7\n", 3, "line 5 ('Summe:')"),
         (TESTS + "Moyenne,1000,14.9\nEcart-type,500,7.45\nMax,1500,22.4\n", 3, "6 ('Ecart-type'), 7"),
         (TESTS + "合計,,44.7\n", 3, "line 5"),
+        (TESTS + "Total,3000,44.7\nTotal,6000,89.4\n", 3, "line 5 ('Total'), 6"),
         (TESTS + ",3000,44.7\n", 3, "line 5 (the sum"),
         (TESTS + "Subtotal,3000,44.7\nD,1,2\nE,3,5\nSubtotal,4,7\n", 5, "line 5 ('Subtotal'), 8"),
         ("id,x\n1,2.5\n2,3.5\nAverage,9\n", 2, "line 4"),

@@ -25,6 +25,8 @@ LEAST_SPREAD = 0.01
 """In the mean of (u - 1/2)^2, which is 1/12 for a uniform u. This is about 12% on a normal law's deviation."""
 FEWEST_ROWS = 8
 """In all, and for a column with ties, that differ from its commonest value; with fewer the normal tests fail."""
+FEWEST_FOR_A_CURVE = 25
+"""Distances from the median are tied in pairs, so their test needs more rows to keep its level."""
 MOST_ROWS, MOST_INPUTS = 20_000, 1000
 _REFERENCE_SIZE = 10_000
 
@@ -69,7 +71,7 @@ def dependence_warnings(points: Array, inputs: Inputs, file: str, is_sample: boo
     if not is_sample:
         differs &= (np.abs(found) > np.abs(stated)) | (found * stated < -(LEAST_CORRELATION**2))
     warnings = [_correlation_warning(differs, found, stated, inputs, file)] if differs.any() else []
-    if is_sample:
+    if is_sample and len(points) >= FEWEST_FOR_A_CURVE:
         warnings += _curved_dependence(places, scores, pairs & ~differs & (stated == 0), inputs, file)
     return warnings
 

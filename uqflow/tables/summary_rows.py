@@ -64,17 +64,19 @@ def set_summaries_aside(table: Table) -> None:
 
 
 def _labelled_summaries(table: Table, labelled: dict[int, int], ordinary: list[int]) -> list[int]:
-    """A label that several rows have is a category, such as an "average" grade, unless all of them are subtotals."""
+    """A label among the ordinary rows is a category, such as an "average" grade, unless its rows are all subtotals."""
     by_label = defaultdict(list)
     for row, column in labelled.items():
         by_label[table.rows[row][column]].append(row)
-    confirmed = (rows for rows in by_label.values() if all(_is_confirmed(table, r, labelled, ordinary) for r in rows))
-    sure = {row for rows in confirmed for row in rows}
-    at_an_end = {
-        rows[0]: label
-        for label, rows in by_label.items()
-        if len(rows) == 1 and not ordinary[0] < rows[0] < ordinary[-1]
-    }
+    sure: set[int] = set()
+    at_an_end: dict[int, str] = {}
+    for label, rows in by_label.items():
+        if any(ordinary[0] < row < ordinary[-1] for row in rows) or len(rows) > ROWS_AT_THE_END:
+            if all(_is_confirmed(table, row, labelled, ordinary) for row in rows):
+                sure.update(rows)
+        else:
+            sure.update(row for row in rows if _is_confirmed(table, row, labelled, ordinary))
+            at_an_end |= dict.fromkeys(rows, label)
     below = {row for row in at_an_end if row > ordinary[-1]}
     if sure & below:  # a deviation or a maximum goes with its neighbours
         sure |= below
