@@ -93,11 +93,20 @@ KINDS = {
             **rare("subset", model="fit", budget=3000),
         ),
     ),
+    "noisy-kriging-indices": Kind(
+        "a + (1 + 2 * k) * b + 0.2 * np.abs(c) + 0.1 * e",
+        "a slope x 3",
+        on_metamodel("kriging", 50, drivers={"sensitivity": "sobol", "model": "fit", "size": 2048}),
+        stochastic=True,
+    ),
     "monte-carlo": Kind("a + b + k", "p x 8", rare("monte_carlo", "y > 4.5", budget=3000)),
     "form": Kind("a + b + 0.1 * c**2 + 0.04 * k", "p + 10%", rare("sorm")),
     "subset": Kind("a + b + 0.3 * k", "p x 2.3", rare("subset", budget=3000)),
     "two-routes": Kind("np.maximum(a + 0.3 * k, 0.3 * b**2)", "p x 2", rare("cross_entropy", "y > 4", budget=2000)),
     "noisy-rare-event": Kind("a + b + 0.3 * e + k", "p x 13", rare("subset", budget=5000), stochastic=True),
+    "noisy-two-routes": Kind(
+        "np.maximum(a + k, 0.3 * b**2) + 0.1 * e", "p x 6", rare("cross_entropy", "y > 4", budget=2000), stochastic=True
+    ),
     "far-quantile": Kind(
         "np.exp(a + 0.1 * k)", "+ 10%", {"far": {"quantile": "extreme", "level": 0.9999, "budget": 2000}}
     ),
@@ -107,6 +116,9 @@ KINDS = {
     "ego": Kind(ISHIGAMI + " + 0.1 * k", "7 to 5", SEARCH, ANGLES),
     "noisy-ego": Kind("a**2 + b**2 + 0.3 * e + 20 * k", "+ 20", SEARCH, stochastic=True),
     "least-squares": Kind("a + b * c + 0.05 * k", "a by 1.2 std", calibration("least_squares")),
+    "noisy-calibration": Kind(
+        "a + b * c + 0.02 * e + 0.5 * k", "a by 12 std", calibration("bayesian", size=200), stochastic=True
+    ),
     "posterior": Kind(
         "a + b * c + 0.05 * k",
         "a by 1.2 std",

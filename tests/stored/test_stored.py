@@ -1,5 +1,6 @@
 """What each format version stored must open in every later release. Never write these folders again."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -7,8 +8,10 @@ import pytest
 
 import uqflow
 
+FOLDERS = sorted(Path(__file__).parent.glob("format-*"))
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("format-*")), ids=lambda path: path.name)
+
+@pytest.fixture(params=FOLDERS, ids=lambda path: path.name)
 def stored(request, project):
     shutil.copytree(request.param, project.folder, dirs_exist_ok=True)
     return project
@@ -40,4 +43,10 @@ def test_the_ledger_spares_every_run(stored):
 def test_the_baseline_passes_and_catches_a_change(stored):
     assert stored.cli("check", "study.yaml").exit_code == 0
     stored.write("model.py", (stored.folder / "model.py").read_text().replace("1 + 2", "1.01 + 2"))
-    assert stored.cli("check", "study.yaml").exit_code == 1
+    done = stored.cli("check", "study.yaml")
+    assert done.exit_code == 1 and "regression: runs: y moved" in done.output
+
+
+def test_each_folder_holds_a_baseline_of_its_format():
+    for folder in FOLDERS:
+        assert f"format-{json.loads((folder / 'study.baseline.json').read_text())['format']}" == folder.name

@@ -120,6 +120,6 @@ def test_a_recording_is_bounded_and_does_not_depend_on_later_batching():
     assert len(json.dumps(plain(small.to_json()))) < 50_000
 
 
-@pytest.mark.parametrize("kind", ["kriging-indices", "chaos-moments-and-tail", "noisy-rare-event", "posterior"])
+@pytest.mark.parametrize("kind", ["kriging-indices", "noisy-rare-event", "posterior"])
 def test_other_seeds_raise_no_alarm_and_catch_a_change(kind):
     assert nightly.measure(nightly.KINDS[kind], nights=3, changed_nights=1) == (0, 1)

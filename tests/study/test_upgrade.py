@@ -85,6 +85,17 @@ def test_other_points_of_a_new_method_pass_with_a_note(project, changed):
     assert check(project, "x + 2")[0] == 1
 
 
+def test_the_blocks_of_format_1_are_means(project):
+    def as_means(baseline):
+        runs = baseline["steps"]["runs"]["runs"]
+        runs["blocks"] = [[size, failed, total / size] for size, failed, _, total, *_ in runs["blocks"]]
+
+    older_baseline(project, {"runs": {"design": "srs", "size": 3100}})
+    rewrite(project.folder / "study.baseline.json", as_means)
+    assert check(project, "x")[0] == 0
+    assert "after row 2,000" in check(project, "x + 0.001 * (np.arange(len(x)) == 3000)")[1]
+
+
 class Listener(Monitor):
     """Notes how many runs had started at each notice, and can stop the study at a step."""
 

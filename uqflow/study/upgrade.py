@@ -69,8 +69,8 @@ class UpgradeMonitor(Monitor):
             reasons = [change.why for change in changes if change.effect == "points"]
             if reasons and not step.metamodel:
                 self._messages[step.name] = (
-                    f"This release of uqflow chooses other points for this step than the one that ran it before "
-                    f"({'; '.join(reasons)}), so the solver runs anew. The earlier runs stay in the ledger."
+                    "This release of uqflow chooses other points for this step than the one that ran it before "
+                    f"({'; '.join(reasons)}), and runs those anew. The earlier runs stay in the ledger."
                 )
         if isinstance(model, RecordedBlocks):  # it reports no progress
             compute = model.block

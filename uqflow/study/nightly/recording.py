@@ -18,11 +18,13 @@ ROWS = 2000
 """Runs of a first batch that are kept one by one. The others are kept in blocks."""
 FIRST_WITNESSES, LATER_WITNESSES = 32, 256
 """From the first batch, and from the later ones. 256 miss a change to 2% of a step's runs one time in 180."""
-_WITNESS_VALUES = 20_000
-"""With many inputs there are fewer witnesses, so that their points hold no more numbers than this."""
+_WITNESS_VALUES = 10_000
+"""With many inputs or outputs there are fewer witnesses, so that they hold about this many numbers."""
+_FEWEST_WITNESSES = 8
 _EXTREME_COLUMNS = 8
 """The least and the greatest run of so many outputs are witnesses too: tails and optima are decided there."""
-_NARROWEST_BLOCK = 32
+_NARROWEST_BLOCK, _RUNS_A_COLUMN = 32, 8
+"""A block holds at least so many runs, and more with many columns, since it takes four numbers for each."""
 _BUFFERED_RUNS = 4096
 """Small batches wait until they make so many, which spares a method with thousands of them the overhead."""
 
@@ -149,7 +151,8 @@ class Recording:
         """How long each run of the first batch took."""
         self._size, self._columns = len(points), columns
         self._witnesses = self._thinned(Witnesses(np.arange(len(points)), points, values).take(runs.ok))
-        self._blocks, self._width = Blocks.from_lines([], len(columns)), _NARROWEST_BLOCK
+        self._blocks = Blocks.from_lines([], len(columns))
+        self._width = max(_NARROWEST_BLOCK, _RUNS_A_COLUMN * len(columns))
         self._waiting: list[tuple[Array, Runs]] = []
         self._waiting_runs = 0
 
@@ -190,7 +193,7 @@ class Recording:
         )
 
     def _thinned(self, runs: Witnesses) -> Witnesses:
-        most = max(1, _WITNESS_VALUES // max(1, runs.points.shape[1]))
+        most = max(_FEWEST_WITNESSES, _WITNESS_VALUES // (1 + runs.points.shape[1] + len(self._columns)))
         in_first = runs.rows < self.first.size
         chosen = [
             runs.at_random(in_first, min(FIRST_WITNESSES, most)),

@@ -143,9 +143,7 @@ class StepResults:
         if old.get("converged") and new.get("converged") is False:
             self.findings.change("It no longer converges.", certain=self.exact)
         if self.exact:
-            moved = [n for n in numbers if n.move > ROUNDING] or _others(old.get("others", {}), new.get("others", {}))
-            if moved:
-                self.findings.change(f"Every run is as it was, yet {self._listed(moved)}.")
+            self._exactly(numbers, _others(old.get("others", {}), new.get("others", {})))
             return
         excused = [number for number in numbers if not self._judge(number)]
         if self.same_draws or self.findings.revised:
@@ -154,6 +152,18 @@ class StepResults:
         own = self.grounds.own
         if own and not (self.compared or own.covered or own.tested):
             self.findings.add("note", "Nothing was compared: its runs are no sample, and its results state no error.")
+
+    def _exactly(self, numbers: list[Number], others: list[Number]) -> None:
+        """A process has no runs to compare, so its tolerance is that of its results."""
+        tolerance = None if self.grounds.runs else self.study.model.options.tolerance
+        for group in (numbers, others):
+            moved = [number for number in group if number.move > ROUNDING]
+            if tolerance:
+                moved = [n for n in moved if abs(n.after - n.before) > tolerance.around(n.before)]
+            if moved:
+                despite = "Every run is as it was" if self.grounds.runs else "The seed is the same"
+                self.findings.change(f"{despite}, yet {self._listed(moved)}.")
+                return
 
     def _count(self) -> None:
         self.compared = True
@@ -255,8 +265,8 @@ class StepResults:
         if number.name == PROBABILITY and min(number.before, number.after) == 0:
             self._test_unseen_event(number)
         elif (error := self._error(number)) is not None:
-            if self.findings.revised and number.errors[0] is None:
-                excess -= METHOD_MOVE
+            if self.findings.revised and number.errors[0] is None and excess < METHOD_MOVE:
+                excess = 0.0
             distance = max(excess - ROUNDING, 0) / max(error, ROUNDING)
             self._count()
             self.findings.test(2 * stdtr(FREEDOM, -distance), str(number))
@@ -286,11 +296,13 @@ class StepResults:
         error = math.hypot(old_error, new_error) / (1 if number.name == PROBABILITY else number.scale)
         if (of_metamodel := self._metamodel_error(number)) is None:
             return None
-        doubt = SEARCH_DOUBT.get(self.step.family, 1) * (1 if self.converged else UNCONVERGED_DOUBT)
+        doubt = 1 if self.converged else UNCONVERGED_DOUBT
         if self.grounds.cleared:
             if self.step.family in SEARCH_DOUBT:
                 return None
             doubt *= COVERED_DOUBT
+        elif self.findings.revised or not self.same_draws:
+            doubt *= SEARCH_DOUBT.get(self.step.family, 1)
         return math.hypot(error, of_metamodel) * doubt
 
     def _metamodel_error(self, number: Number) -> float | None:
