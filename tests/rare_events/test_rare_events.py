@@ -165,7 +165,7 @@ def test_a_wrong_kriging_costs_precision_but_no_bias(monkeypatch):
 
 def test_auto_finds_two_regions_among_many_inputs():
     found = estimate({"x": {**NORMAL, "size": 36}}, "exp(abs(sum(x)) / 6)", "y > exp(4)", "auto", budget=4000)
-    assert found.probability == pytest.approx(2 * sf(4), rel=0.05) and found.calls == 4000
+    assert found.probability == pytest.approx(2 * sf(4), rel=0.05) and 3760 <= found.calls <= 4000
     assert found.details["route"] == "network" and found.details["regions"] == pytest.approx([0.5, 0.5], abs=0.05)
 
 

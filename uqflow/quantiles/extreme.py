@@ -8,21 +8,27 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from uqflow.arrays import Array
+from uqflow.arrays import Array, Rng
 from uqflow.errors import StepError
 from uqflow.method import HIDDEN, Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
-from uqflow.models.model import Model, Runs
-from uqflow.models.syntax import Node
 from uqflow.options import Count, Probability
-from uqflow.rare_events.auto import estimate_anyhow
-from uqflow.rare_events.estimate import Estimate
+from uqflow.rare_events.auto import estimate_anyhow, least_budget
+from uqflow.rare_events.estimate import Estimate, exceedance
 from uqflow.rare_events.event import LimitState
 from uqflow.rare_events.levels import Ladder
+from uqflow.rare_events.one_output import OneOutput
+from uqflow.rare_events.rare_event import decisive
+from uqflow.rare_events.stratified import estimate_with_checks, listed_states, strata_for
 from uqflow.views import Panel, Section
 from uqflow.wording import count, percent, span
 
 _LOOSER = 5
 """The event that is sampled is this much likelier than the quantile's, so that the quantile is sure to lie in it."""
+_FAINT = 0.01
+"""A stratum whose whole mass is under this share of that event's probability cannot move the pilot's threshold."""
+_Z = 2.1
+"""Standard errors on each side of the interval: a little over 1.96, since they are themselves estimated."""
+_FEWEST_BEYOND = 10
 
 
 @dataclass
@@ -34,21 +40,6 @@ class ExtremeResult(Result):
     calls: int
     converged: bool
     curve: tuple[Array, Array] = field(metadata=HIDDEN)
-
-
-class _Signed(Model):
-    """One output of a model, as y, turned so that its wanted tail is the upper one."""
-
-    def __init__(self, model: Model, output: str | None, sign: int) -> None:
-        super().__init__()
-        self.model, self.output, self.sign = model, output, sign
-
-    def __call__(self, points: Array) -> Runs:
-        runs = self.model(points)
-        if not runs.ok.any():
-            return runs
-        self.output, values = runs.scalar(self.output)
-        return Runs({"`": self.sign * values}, {}, runs.failures)
 
 
 class Extreme(Method):
@@ -71,40 +62,42 @@ class Extreme(Method):
 
     def run(self, context: Context) -> ExtremeResult:
         sign, tail = 1 if self.side == "upper" else -1, 1 - self.level
-        model = _Signed(context.model, self.output, sign)
-
-        def above(threshold: float, budget: int) -> LimitState:
-            return LimitState(
-                Node("compare", (">=",), (Node("name", "`"), Node("number", threshold))), context.inputs, model, budget
-            )
-
-        pilot = above(0.0, max(450, self.budget // 5))
-        ladder = Ladder(
-            pilot, pilot.dimension, pilot.budget, context.rng, share=0.15, until=min(0.5, _LOOSER * tail)
-        ).climb()
-        if not np.isfinite(ladder.threshold):
+        model, inputs = OneOutput(context.model, self.output, sign), context.inputs
+        pilot = model.reaches(0.0, inputs, max(450, self.budget // 5))
+        threshold, below = _pilot(pilot, min(0.5, _LOOSER * tail), context.rng)
+        if not np.isfinite(threshold):
             raise StepError("failed runs, which count as the worst case, are likelier than this tail; mend them")
-        limit = above(ladder.threshold, self.budget - pilot.calls)
-        found = estimate_anyhow(limit, context.rng)
+        limit = model.reaches(threshold, inputs, self.budget - pilot.calls)
+        found = estimate_with_checks(limit, estimate_anyhow, least_budget, context.rng)
         margins, chances, spreads = _tail(found)
-        ends = [_crossing(margins, chances * np.exp(z * spreads), tail) for z in (0, -2.1, 2.1)]
-        value, *interval = (None if end is None else sign * (end + ladder.threshold) for end in ends)
-        if value is None or (chances[chances <= tail].size < 10):
+        middle, low, high = (_crossing(margins, chances * np.exp(z * spreads), tail) for z in (0, -_Z, _Z))
+        is_exact = found.cv == 0 and bool(found.strata)
+        is_on_an_atom = middle is not None and (margins == middle).sum() >= _FEWEST_BEYOND
+        if middle is None or not (is_exact or is_on_an_atom or (chances <= tail).sum() >= _FEWEST_BEYOND):
             found.problems.append("too few runs lie around the quantile; raise the budget")
+        # A printed value stands for all those that round to it.
+        half = 0.0 if is_exact else limit.printed_step(counts_too=False) / 2
+        value, *interval = (
+            None if end is None else sign * (end + threshold + blur)
+            for end, blur in ((middle, 0.0), (low, -half), (high, half))
+        )
         warnings = [f"Not converged: {problem}." for problem in found.problems]
-        if failed := pilot.failed + limit.failed:
+        if (failed := pilot.failed + limit.failed) > limit.failed_far_out:
             warnings.append(f"{count(failed, 'run')} failed and count as the worst case.")
-        pieces = ladder.curve(), (margins[::-1] + ladder.threshold, chances[::-1])
-        before = pieces[0][0] < ladder.threshold
-        step = max(1, len(margins) // 100)
+        before, step = below[0] < threshold, max(1, len(margins) // 100)
         curve = (
-            sign * np.append(pieces[0][0][before], pieces[1][0][:-5:step]),
-            np.append(pieces[0][1][before], pieces[1][1][:-5:step]),
+            sign * np.append(below[0][before], (margins[::-1] + threshold)[:-5:step]),
+            np.append(below[1][before], chances[::-1][:-5:step]),
         )
         calls = pilot.calls + limit.calls
-        return ExtremeResult(
+        result = ExtremeResult(
             model.output or "", value, interval[::sign], calls, calls, not found.problems, curve, warnings=warnings
         )
+        if middle is not None:
+            beyond = found.margins >= middle
+            error = spreads[np.flatnonzero(margins >= middle)[-1]]
+            result.decisive = decisive(inputs, found.points[beyond], found.weights[beyond], error)
+        return result
 
     def quantities(self, result: ExtremeResult) -> dict[str, Quantity]:
         low, high = result.interval
@@ -128,15 +121,52 @@ class Extreme(Method):
         )
 
 
+def _pilot(limit: LimitState, chance: float, rng: Rng) -> tuple[float, tuple[Array, Array]]:
+    """A value that the output reaches with about this chance, and the exceedance curve up to it."""
+    strata = [stratum for stratum in strata_for(limit) if stratum.mass > _FAINT * chance]
+    if not strata:
+        ladder = Ladder(limit, limit.dimension, limit.budget, rng, share=0.15, until=chance).climb()
+        return ladder.threshold, ladder.curve()
+    # A stratum needs a level of subset simulation for each decade between its mass and the chance.
+    efforts = [1 + max(0.0, np.log10(stratum.mass / chance)) for stratum in strata]
+    samples = []
+    for index, stratum in enumerate(strata):
+        part = limit.within(stratum)
+        part.budget = int(limit.left * efforts[index] / sum(efforts[index:]))
+        if states := listed_states(part, stratum, 0):
+            samples.append((part.at(states[0]), stratum.mass * states[1]))
+            continue
+        until = min(0.5, chance / stratum.mass)
+        for level in (levels := Ladder(part, part.dimension, part.budget, rng, share=0.15, until=until).climb().levels):
+            own = level.margins if level is levels[-1] else level.margins[~level.kept]
+            samples.append((own, np.full(len(own), stratum.mass * level.mass / len(level.margins))))
+    values, weights = (np.concatenate(side) for side in zip(*samples, strict=True))
+    order = np.argsort(-values, kind="stable")
+    place = min(int(np.searchsorted(np.cumsum(weights[order]), chance)), len(values) - 1)
+    return float(values[order[place]]), exceedance(values, weights)
+
+
 def _tail(found: Estimate) -> tuple[Array, Array, Array]:
     """From the highest margin down: the chance of reaching each, and the deviation of its logarithm."""
     order = np.argsort(-found.margins, kind="stable")
-    weights = found.weights[order]
+    margins, chances = found.margins[order], np.cumsum(found.weights[order])
+    variances = [mass**2 * _variances(part) for mass, part in found.strata or [(1.0, found)]]
+    # Each stratum adds the variance of its own points that come before, in the order of all the margins.
+    owners = np.repeat(np.arange(len(variances)), [len(own) - 1 for own in variances])[order]
+    total = sum(own[np.cumsum(owners == index)] for index, own in enumerate(variances))
+    return margins, chances, np.sqrt(np.log1p(total / chances**2))
+
+
+def _variances(found: Estimate) -> Array:
+    """Of the sum of the weights of the 0, 1, 2... highest margins: the error of the whole, and that of their share."""
+    if found.cv == 0 and found.interval and found.interval[0] == found.interval[1]:  # every state was run
+        return np.zeros(len(found.weights) + 1)
+    weights = np.append(0, found.weights[np.argsort(-found.margins, kind="stable")])
     chances, squares = np.cumsum(weights), np.cumsum(weights**2)
     share = chances / (found.probability or 1)
-    within = (squares * (1 - share) ** 2 + (squares[-1:] - squares) * share**2) / chances**2
+    within = squares * (1 - share) ** 2 + (squares[-1] - squares) * share**2
     related = 8 if found.details.get("route") == "subset" else 1  # the points of a chain are worth fewer
-    return found.margins[order], chances, np.sqrt(np.log1p(np.nan_to_num(found.cv) ** 2 + related * within))
+    return (np.nan_to_num(found.cv) * chances) ** 2 + related * within
 
 
 def _crossing(margins: Array, chances: Array, tail: float) -> float | None:

@@ -8,12 +8,20 @@ import numpy as np
 from pydantic import Field
 
 from uqflow.arrays import Rng
+from uqflow.method import Context
 from uqflow.options import Count
-from uqflow.rare_events.bayesian_is import KrigingEvent
+from uqflow.rare_events.bayesian_is import KrigingEvent, second_stage
 from uqflow.rare_events.estimate import Estimate, by_importance, log_interval
 from uqflow.rare_events.event import LimitState
 from uqflow.rare_events.learning import MAX_RUNS, Learner
 from uqflow.rare_events.pool import Pool
+from uqflow.rare_events.rare_event import RareEventResult
+from uqflow.views import Section
+
+_SAMPLED_SHARE = 0.65
+"""Of the budget, for a stochastic solver. The sample's size then limits the precision more than the kriging does."""
+_DEFENCE = 0.15
+"""The share of that sample that is spread more widely than the kriging asks for."""
 
 
 def _on_kriging(learner: Learner, pool: Pool, rng: Rng) -> Estimate:
@@ -35,6 +43,28 @@ def _on_kriging(learner: Learner, pool: Pool, rng: Rng) -> Estimate:
     return found
 
 
+def _decay(learner: Learner, pool: Pool, step: float) -> float:
+    """How fast the logarithm of the kriging's probability falls as the limit moves, over this step in the margin."""
+    predicted, weights = learner.process.predict(pool.points), np.exp(pool.log_ratios)
+    wider, narrower = (weights[predicted >= learner.level(shift)].sum() for shift in (-step / 2, step / 2))
+    return float(np.log(wider / narrower) / step) if narrower else 2 / step
+
+
+def _is_random(limit: LimitState, learner: Learner) -> bool:
+    """Whether a solver that is declared stochastic gives other margins when the runs nearest the limit are repeated."""
+    rows = np.argsort(np.abs(learner.margins))[:2]
+    return not np.array_equal(limit(learner.points[rows]), learner.margins[rows])
+
+
+def _with_noise(limit: LimitState, learner: Learner, batch: int, rng: Rng) -> Estimate:
+    """Kriging gives the mean over a solver's noise, which fails less often than its runs do. So it only guides the
+    last runs, and they make the estimate by importance sampling, whatever the law of the noise."""
+    for_sampling = int(_SAMPLED_SHARE * limit.budget)
+    while limit.left > for_sampling:
+        learner.enrich(learner.pool(5000), min(batch, limit.left - for_sampling))
+    return second_stage(limit, learner.pool(40_000), 0.0, _DEFENCE, rng)
+
+
 class ActiveKriging(KrigingEvent):
     """For solvers that allow 100 or 200 runs: kriging is enriched in batches near the limit, and the probability is
     that of the kriging. It suits a smooth output of up to about ten inputs."""
@@ -47,7 +77,11 @@ class ActiveKriging(KrigingEvent):
     """Runs in each batch; by default a twentieth of the budget, and at least 4."""
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
+        limit.between_printed = True
         learner = Learner(limit, max(2 * limit.dimension + 6, limit.left // 4), rng)
+        batch = self.size or max(4, limit.budget // 20)
+        if limit.model.stochastic and _is_random(limit, learner):
+            return _with_noise(limit, learner, batch, rng)
         levels, settled = [], 0
         while True:
             pool = learner.pool(5000)
@@ -56,10 +90,13 @@ class ActiveKriging(KrigingEvent):
             settled = (
                 settled + 1 if self.target_cv and found.cv < self.target_cv and (learner.margins >= 0).sum() > 2 else 0
             )
-            if not limit.left or settled > 1:
+            if not limit.spendable or settled > 1:
                 break
-            learner.enrich(pool, min(limit.left, self.size or max(4, limit.budget // 20)))
-        found = _on_kriging(learner, Pool.draw(pool.source, pool.score, 60_000, rng), rng)
+            learner.enrich(pool, min(limit.spendable, batch))
+        pool = Pool.draw(pool.source, pool.score, 60_000, rng)
+        found = _on_kriging(learner, pool, rng)
+        if found.probability and (step := limit.printed_step()):
+            found.decay = _decay(learner, pool, step)
         found.levels = levels
         found.margins = np.zeros(len(found.weights))
         if (broken := np.isposinf(learner.margins)).any() and len(found.points):  # each point goes by its nearest run
@@ -70,8 +107,12 @@ class ActiveKriging(KrigingEvent):
             found.margins[broken[events[nearest]]] = np.inf
         if found.probability and (found.cv > 0.3 or (learner.margins >= 0).sum() < 3):
             found.problems.append("the kriging is still unsure of the limit; raise the budget, or use auto")
-        found.warnings.append(
-            "This is the kriging's probability: a failure region that no run came near is not in it, "
-            "nor in its interval."
-        )
         return found
+
+    def show(self, result: RareEventResult, context: Context, section: Section) -> None:
+        super().show(result, context, section)
+        if not context.model.stochastic:
+            section.note(
+                "This is the kriging's probability: a failure region that no run or probe came near is not in it, nor "
+                "in its interval."
+            )

@@ -39,6 +39,10 @@ _DEFENCE = 0.15
 _MOST_EXPLORED = 6000
 
 
+def least_budget(dimension: int) -> int:
+    return min(100, 4 * dimension + 20)
+
+
 def estimate_anyhow(limit: LimitState, rng: Rng) -> Estimate:
     if limit.left < 1000 and limit.dimension <= 12 and limit.left >= 4 * limit.dimension + 20:
         return _by_kriging(limit, rng)
@@ -73,7 +77,7 @@ def _by_kriging(limit: LimitState, rng: Rng) -> Estimate:
 
 def _by_subset(limit: LimitState, earlier: list[Ladder], rng: Rng, why: str) -> Estimate:
     """Spend the rest on subset simulation, and average with the earlier ones that arrived, by their runs."""
-    last = Ladder(limit, limit.dimension, limit.left, rng).climb()
+    last = Ladder(limit, limit.dimension, limit.left, rng, reserve=limit.reserve).climb()
     found = last.estimate()
     if found.probability and found.probability < 1 and (arrived := [ladder for ladder in earlier if ladder.reached]):
         parts = [ladder.estimate() for ladder in (last, *arrived)]
@@ -138,7 +142,7 @@ class _Learning:
         pool = self._pool(
             3000, int(np.clip(40 * limit.left, 100_000, 400_000)) + 2 * limit.left * (limit.left > 100_000)
         )
-        rows, log_weights = pool.choose(limit.left, rng, _DEFENCE)
+        rows, log_weights = pool.shortened(*pool.choose(limit.left, rng, _DEFENCE), limit.spendable)
         points = self.reduction.expand(pool.points[rows], rng)
         return self._explained(pool.estimate(rows, log_weights, points, limit(points)))
 
@@ -285,10 +289,14 @@ class Auto(RareEvent):
     sampling on the model itself; where that would not be safe, it falls back on subset simulation."""
 
     def least_budget(self, dimension: int) -> int:
-        return min(100, 4 * dimension + 20)
+        return least_budget(dimension)
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
-        found = estimate_anyhow(limit, rng)
+        return estimate_anyhow(limit, rng)
+
+    def checked_estimate(self, limit: LimitState, rng: Rng) -> Estimate:
+        found = super().checked_estimate(limit, rng)
+        found.details = {"route": "monte_carlo", "why": "no stratum needed more"} | found.details
         if len(found.weights) >= 20 and limit.dimension <= 2000:
             found.details |= _structure(found, limit.inputs.names, rng)
         return found

@@ -17,14 +17,27 @@ from uqflow.arrays import Array, Rng
 from uqflow.errors import StepError, StudyError
 from uqflow.method import Forecast, Plan
 from uqflow.options import Count, Options
-from uqflow.rare_events.estimate import PROBES, Estimate, by_importance, effective_size, exceedance, normalised, probe
-from uqflow.rare_events.event import LimitState
+from uqflow.rare_events.estimate import (
+    PROBES,
+    Estimate,
+    by_importance,
+    effective_size,
+    exceedance,
+    normalised,
+    probe,
+    random_rows,
+)
+from uqflow.rare_events.event import LimitState, finite
 from uqflow.rare_events.gaussians import Mixture
 from uqflow.rare_events.projections import Covariance, fit_proposal, leading_directions, trend
 from uqflow.rare_events.rare_event import RareEvent
 
 MAX_LEVELS = 10
 _ELITE = 0.1
+_STEP = 0.02
+"""Of finite differences, in standard deviations."""
+_WIDE_STEP = 1.0
+"""The same, where noise or rounding would swamp a short one. The directions need only be rough."""
 
 
 class Proposals(Options):
@@ -90,7 +103,7 @@ class CrossEntropy(RareEvent, Proposals):
             pool = _Pool(points, margins, log_ratios)
             log_target, sigma, arrived = self._target(pool, sigma, 1.5 if kind == "full" else 3.0)
             weights = normalised(log_target + log_ratios)
-            slopes = self._slopes(limit, pool, weights, sigma, rng) if kind == "gradient" else None
+            slopes = self._slopes(limit, pool, weights, rng) if kind == "gradient" else None
             if not levels:
                 leads = leading_directions(points, weights, 3)
                 leads = np.vstack([leads, -leads, *[points[np.argsort(-margins)[:8]]] * (limit.dimension <= 20)])
@@ -107,7 +120,8 @@ class CrossEntropy(RareEvent, Proposals):
             proposal = fit_proposal(kind, self.components, points, weights, slopes, trend(pool.points, margins), rng)
         assert earlier is not None
         if (size := min(self.size or limit.left, limit.left - PROBES)) >= 20:
-            points = proposal.sample(size, rng)
+            kept = max(size // 2, limit.spendable)
+            points = proposal.sample(size, rng)[random_rows(size, kept, rng)]
             found = by_importance(points, limit(points), proposal.log_ratio(points))
         else:
             proposal, found = earlier[0], by_importance(earlier[1].points, earlier[1].margins, earlier[1].log_ratios)
@@ -175,37 +189,53 @@ class CrossEntropy(RareEvent, Proposals):
         joined = np.concatenate([own * effective_size(own) for own in weights])
         return np.vstack([latest[1].points, earlier[1].points]), joined / joined.sum()
 
-    def _slopes(self, limit: LimitState, pool: _Pool, weights: Array, sigma: float, rng: Rng) -> Array:
+    def _slopes(self, limit: LimitState, pool: _Pool, weights: Array, rng: Rng) -> Array:
         """Gradients at points drawn from the level's target. Only their directions and relative sizes matter."""
-        dimension, step = limit.dimension, 0.02
+        dimension = limit.dimension
         count = 200 if self.gradient else min(max(2, len(weights) // (3 * dimension)), limit.left // (4 * dimension))
         rows = np.unique(rng.choice(len(weights), count, p=weights))
         rows = rows[np.isfinite(pool.margins[rows])]
-        shifted = (
-            (pool.points[rows, None] + step * np.eye(dimension)).reshape(-1, dimension)
-            if not self.gradient or limit.inputs.copulas
-            else None
-        )
+        if not len(rows):
+            return np.empty((0, dimension))
         if self.gradient:
-            own = np.reshape(limit.last_values.get(self.gradient, np.empty(0)), (len(weights), -1))
-            if own.shape[1] != dimension:
-                raise StepError(
-                    f"the output '{self.gradient}' must hold one derivative for each of the {dimension} inputs"
-                )
-            at = limit.inputs.from_normal(pool.points[rows])
-            if shifted is None:
-                slopes = own[rows] * (limit.inputs.from_normal(pool.points[rows] + step) - at)
-            else:
-                slopes = np.einsum(
-                    "nji,ni->nj",
-                    limit.inputs.from_normal(shifted).reshape(-1, dimension, dimension) - at[:, None],
-                    own[rows],
-                )
+            slopes = _given_slopes(limit, self.gradient, pool.points, rows)
         else:
-            assert shifted is not None
-            slopes = limit(shifted).reshape(-1, dimension) - pool.margins[rows, None]
+            slopes = _differences(limit, pool, rows, rng)
         slopes = slopes[np.isfinite(slopes).all(axis=1)]
         return slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
+
+
+def _neighbours(points: Array, step: float) -> Array:
+    """Each of n points moved along each of d axes: (n * d, d)."""
+    return (points[:, None] + step * np.eye(points.shape[1])).reshape(-1, points.shape[1])
+
+
+def _given_slopes(limit: LimitState, output: str, points: Array, rows: Array) -> Array:
+    """The model's own derivatives at these rows of the last batch, taken to normal space by the chain rule."""
+    runs, columns = limit.last_runs, limit.inputs.dimension
+    assert runs is not None
+    values = runs.series[output].values if output in runs.series else runs.scalars.get(output)
+    if values is None or any(np.size(values[row]) != columns for row in rows):
+        raise StepError(f"the output '{output}' must hold one derivative for each of the {columns} inputs")
+    own, at = np.reshape([values[row] for row in rows], (-1, columns)), limit.from_normal(points[rows])
+    if not limit.inputs.copulas and limit.dimension == columns:
+        return own * (limit.from_normal(points[rows] + _STEP) - at)
+    moves = limit.from_normal(_neighbours(points[rows], _STEP)).reshape(-1, limit.dimension, columns) - at[:, None]
+    return np.einsum("nji,ni->nj", moves, own)
+
+
+def _differences(limit: LimitState, pool: _Pool, rows: Array, rng: Rng) -> Array:
+    """Forward differences of the margin at these rows."""
+    points, margins = pool.points[rows], pool.margins[rows]
+    is_rounded = limit.printed_step() > _STEP * finite(pool.margins).std() / np.sqrt(limit.dimension) / 10
+    step = _WIDE_STEP if limit.model.stochastic or is_rounded else _STEP
+    if limit.model.stochastic:
+        limit.seed = int(rng.integers(1, 2**29))
+        margins = limit(points)
+    with np.errstate(invalid="ignore"):
+        differences = limit(_neighbours(points, step)).reshape(-1, limit.dimension) - margins[:, None]
+    limit.seed = None
+    return differences
 
 
 def _join_curves(found: Estimate, curves: list[tuple[Array, Array]]) -> None:

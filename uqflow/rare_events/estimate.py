@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +20,7 @@ PROBES = 16
 @dataclass
 class Estimate:
     probability: float
+    """NaN where the method can give none."""
     cv: float
     """NaN where the method has none."""
     interval: tuple[float, float] | None
@@ -36,6 +38,10 @@ class Estimate:
     details: dict[str, Any] = field(default_factory=dict)
     paths: Any = None
     """For a process: the trajectories to show."""
+    decay: float | None = None
+    """How fast the probability's logarithm falls as the limit moves by a unit of margin, if ``margins`` cannot show."""
+    strata: list[tuple[float, Estimate]] = field(default_factory=list)
+    """If it is a sum over strata: each one's mass, and the estimate within it."""
 
 
 def effective_size(weights: Array) -> float:
@@ -53,6 +59,17 @@ def log_interval(value: float, cv: float, freedom: float, most: float = 1.0) -> 
     spread = np.sqrt(np.log1p(cv**2))
     half = min(50.0, special.stdtrit(max(freedom, 2), 0.975) * spread)
     return min(most, value * np.exp(spread**2 / 2 - half)), min(most, value * np.exp(spread**2 / 2 + half))
+
+
+def interval_of_sum(values: Sequence[float], intervals: Sequence[Array]) -> tuple[float, float]:
+    """Of independent estimates. On each side, their distances to their intervals' ends add as standard errors do."""
+    below, above = np.linalg.norm(np.array(intervals) - np.array(values)[:, None], axis=0)
+    return max(0.0, sum(values) - float(below)), sum(values) + float(above)
+
+
+def random_rows(size: int, kept: int, rng: Rng) -> Array:
+    """``kept`` rows out of ``size``, in order. A mixture's sample comes part by part, so its first rows will not do."""
+    return np.arange(size) if kept >= size else np.sort(rng.choice(size, kept, replace=False))
 
 
 def exceedance(margins: Array, weights: Array, most: int = 60) -> tuple[Array, Array]:

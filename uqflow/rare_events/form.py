@@ -1,12 +1,9 @@
-"""FORM and SORM: the improved Hasofer-Lind-Rackwitz-Fiessler search, and Hohenbichler's curvature correction.
-
-OpenTURNS' solvers call the model point by point and cannot be held to a budget, so the search is written out: a
-gradient is one batch. The tests compare the two.
-"""
+"""FORM and SORM: the limit as a plane at the design point, or with Hohenbichler's correction for its curvature."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr, ndtr
@@ -16,80 +13,29 @@ from uqflow.arrays import Array, Rng
 from uqflow.errors import StepError, StudyError
 from uqflow.method import Context, Forecast, Plan
 from uqflow.options import Count
-from uqflow.rare_events.estimate import PROBES, Estimate, by_importance, probe
+from uqflow.rare_events.design_point import DesignPoint, curvatures, search
+from uqflow.rare_events.estimate import PROBES, Estimate, by_importance
 from uqflow.rare_events.event import LimitState
 from uqflow.rare_events.gaussians import Gaussian, Mixture
+from uqflow.rare_events.line_check import FEWEST_LINES, TOLERANCE, Surface, check_by_lines
+from uqflow.rare_events.other_regions import find_other_region, negligible_beside
 from uqflow.rare_events.rare_event import RareEvent, RareEventResult
 from uqflow.views import Section
+from uqflow.wording import count, number, percent
 
-_STEP, _CURVATURE_STEP = 0.02, 0.1
-_LINE = np.array([1, 0.5, 0.2, 0.05])
-
-
-@dataclass
-class DesignPoint:
-    point: Array
-    margin: float
-    gradient: Array
-    found: bool
-
-    @property
-    def direction(self) -> Array:
-        return self.gradient / (np.linalg.norm(self.gradient) or 1)
-
-    @property
-    def index(self) -> float:
-        """The reliability index: negative if the medians fail."""
-        return float(self.direction @ self.point - self.margin / (np.linalg.norm(self.gradient) or np.inf))
-
-
-def _search(limit: LimitState, reserve: int, rng: Rng) -> DesignPoint:
-    dimension = limit.dimension
-    point, shifts = np.zeros(dimension), _STEP * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
-    best = None
-    for attempt in range(60):
-        if limit.left < len(shifts) + len(_LINE) + reserve:
-            break
-        values = limit(point + shifts)
-        if not np.isfinite(values).all():
-            raise StepError("a run failed on the way to the design point, which leaves no slope to follow; use subset")
-        gradient = (values[1 : 1 + dimension] - values[1 + dimension :]) / (2 * _STEP)
-        if (slope := np.linalg.norm(gradient)) <= 1e-9 * abs(values[0]):
-            if attempt > 2:
-                break
-            point = rng.standard_normal(dimension)  # a point of symmetry, or a flat spot
-            continue
-        best = DesignPoint(point, values[0], gradient, False)
-        step = best.index * best.direction - point
-        if abs(values[0]) / slope < 2e-3 and np.linalg.norm(step) < 0.02:
-            best.found = True
-            break
-        tried = point + _LINE[:, None] * step * min(1, 6 / np.linalg.norm(step))
-        penalty = 2 * max(float(np.linalg.norm(point)), min(abs(best.index), 10), 1) / slope
-        point = tried[np.argmin((tried**2).sum(axis=1) / 2 + penalty * np.abs(limit(tried)))]
-    if best is None:
-        raise StepError("the output has no slope to follow here; use subset")
-    return best
-
-
-def _curvatures(limit: LimitState, at: DesignPoint) -> tuple[Array, Array]:
-    """The principal curvatures, positive where the surface bends away from the origin, and their directions."""
-    tangents = np.linalg.svd(at.direction[None])[2][1:]
-    first, second = np.triu_indices(len(tangents))
-    moves = _CURVATURE_STEP * (tangents[first] + tangents[second])
-    values = limit(at.point + np.vstack([moves, -moves])) - at.margin
-    if not np.isfinite(values).all():
-        raise StepError("a run failed next to the design point, which leaves no curvature; use subset")
-    bends = np.zeros((len(tangents), len(tangents)))
-    bends[first, second] = bends[second, first] = values.reshape(2, -1).sum(axis=0) / _CURVATURE_STEP**2
-    own = bends.diagonal() / 4
-    curvatures, turns = np.linalg.eigh(-(bends - np.add.outer(own, own)) / 2 / np.linalg.norm(at.gradient))
-    return curvatures, turns.T @ tangents
+_NEAR = 0.05
+"""A run came near the limit if it was within this share of the range of all the runs' margins."""
+_SAME_SEED_REPEATS, _OWN_SEED_REPEATS = 4, 60
+_FEWEST_CHECKS = FEWEST_LINES + 8
+"""With fewer runs left than this, neither the surface nor the space around it is checked to any purpose."""
+_FAILING_DRAWS = 1000
 
 
 class Form(RareEvent):
     """Finds the likeliest failing point and takes the limit there for a plane. It costs a few runs an input, and
     has no interval unless `size` adds importance sampling."""
+
+    needs_checks = False
 
     size: Count | None = None
     """Runs of importance sampling around the design point, which correct the approximation and give an interval."""
@@ -108,39 +54,50 @@ class Form(RareEvent):
             raise StudyError(f"there is no slope along {discrete[0]}, which is discrete; use auto or subset")
         return super().plan(plan)
 
-    def approximate(self, limit: LimitState, at: DesignPoint) -> tuple[Estimate, Gaussian]:
-        probability = float(ndtr(-at.index))
-        found = Estimate(probability, np.nan, None, at.point[None], np.zeros(1), np.array([probability]))
-        return found, Gaussian.at(at.index * at.direction * (at.index > 0))
+    def curvatures(self, limit: LimitState, at: DesignPoint) -> tuple[Array, Array]:
+        """The limit's principal curvatures, and their directions as rows. A plane has none."""
+        return np.empty(0), np.empty((0, limit.dimension))
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
-        at = _search(limit, self._extra(limit.dimension), rng)
-        found, near = self.approximate(limit, at)
-        details = {
-            "index": at.index,
-            "design_point": limit.inputs.describe(limit.inputs.from_normal(at.point[None])[0]),
-        }
-        scores = limit.inputs.couple(at.direction[None] * (abs(at.index) or 1))[0]
-        details |= {"importance": dict(zip(limit.inputs.names, scores**2 / (scores**2).sum(), strict=True))}
-        details |= found.details | {"approximation": found.probability}
-        proposal = Mixture.of((0.7, Mixture([near], [1])), (0.3, Mixture([near.widened(floor=1)], [1])))
+        left_over = _share_seed(limit, rng) if limit.model.stochastic else 0.0
+        at = search(limit, self._extra(limit.dimension), left_over, rng)
+        if not at.found and not _came_near(limit) and not self.size:
+            return _no_estimate(limit)
+        bends, axes = self.curvatures(limit, at)
+        limit.seed, noise = None, 0.0
+        if limit.model.stochastic:
+            at, noise = _with_own_seeds(limit, at, min(_OWN_SEED_REPEATS, (limit.left - (self.size or 0)) // 3))
+        found, surface, near = _approximate(at, bends, axes, noise)
+        details = found.details | _describe(limit, at) | {"approximation": found.probability}
         if self.size:
+            proposal = Mixture.of((0.7, Mixture([near], [1])), (0.3, Mixture([near.widened(floor=1)], [1])))
             points = proposal.sample(self.size, rng)
             found = by_importance(points, limit(points), proposal.log_ratio(points))
-        else:
-            found.warnings.append(
-                "This is an approximation with no interval, and can be far off; add 'size' to check it by sampling."
-            )
-            if not at.found:
-                found.problems.append("the search did not settle on a design point; raise the budget, or use auto")
+            _look_around(limit, found, found, negligible_beside(found.probability, found.cv), rng)
+        elif not at.found:
+            found.problems.append("the search did not settle on a design point; raise the budget, or use auto")
+        elif not found.problems:
+            _check(limit, found, surface, noise, rng)
         found.details |= details
-        probe(limit, proposal, found, np.empty((0, limit.dimension)), rng)
+        if not at.found and not _came_near(limit):
+            found.details |= _no_estimate(limit).details
         return found
 
     def show(self, result: RareEventResult, context: Context, section: Section) -> None:
         super().show(result, context, section)
         details = result.details
+        if details["index"] is None:
+            values = details["closest"]["outputs"]
+            if reached := ", ".join(f"{name} = {context.amount(name, value)}" for name, value in values.items()):
+                section.answer(f"The closest run had {reached}.")
+            section.table("The closest run", ["input", "value"], details["closest"]["inputs"].items(), brief=True)
+            return
         section.answer(f"The reliability index is {details['index']:.4g}.")
+        if check := details.get("check"):
+            section.note(
+                f"An approximation has no interval. {count(check['runs'], 'run')} along the limit put the probability "
+                f"near {number(check['probability'], 3)}; add 'size' for an interval."
+            )
         rows = [[name, details["design_point"][name], share] for name, share in details["importance"].items()]
         section.table(
             "The design point", ["input", "value", "importance"], sorted(rows, key=lambda row: -row[2]), brief=True
@@ -157,16 +114,110 @@ class Sorm(Form):
     def _extra(self, dimension: int) -> int:
         return super()._extra(dimension) + dimension * (dimension - 1)
 
-    def approximate(self, limit: LimitState, at: DesignPoint) -> tuple[Estimate, Gaussian]:
-        found, near = super().approximate(limit, at)
-        if limit.dimension == 1:
-            return found, near
-        (curvatures, directions), side, index = _curvatures(limit, at), np.sign(at.index) or 1, abs(at.index)
-        factors = 1 + side * curvatures * np.exp(-(index**2) / 2 - log_ndtr(-index)) / np.sqrt(2 * np.pi)
-        found.details = {"form": found.probability, "curvatures": curvatures}
+    def curvatures(self, limit: LimitState, at: DesignPoint) -> tuple[Array, Array]:
+        return curvatures(limit, at) if limit.dimension > 1 else super().curvatures(limit, at)
+
+
+def _repeats(limit: LimitState, point: Array, size: int) -> Array:
+    margins = limit(np.tile(point, (size, 1)))
+    if not np.isfinite(margins).all():
+        raise StepError("a run failed while the solver's noise was being measured; use subset")
+    return margins
+
+
+def _share_seed(limit: LimitState, rng: Rng) -> float:
+    """Give the runs that follow one seed, and return the standard deviation that is left between them."""
+    limit.seed = int(rng.integers(1, 2**29))
+    margins = _repeats(limit, np.zeros(limit.dimension), _SAME_SEED_REPEATS)
+    return float((margins - margins[0]).std(ddof=1))
+
+
+def _with_own_seeds(limit: LimitState, at: DesignPoint, size: int) -> tuple[DesignPoint, float]:
+    """The design point with its mean margin over seeds, and the noise's standard deviation there."""
+    if size < _SAME_SEED_REPEATS:
+        raise StepError("no runs are left to measure the solver's noise; raise the budget, or use auto")
+    margins = _repeats(limit, at.point, size)
+    return replace(at, margin=float(margins.mean())), float((margins - margins[0]).std(ddof=1))
+
+
+def _came_near(limit: LimitState) -> bool:
+    if limit.lowest < 0 <= limit.highest and np.isfinite([limit.lowest, limit.highest]).all():
+        return True
+    return limit.closest is not None and abs(limit.closest.margin) < _NEAR * (limit.highest - limit.lowest) < np.inf
+
+
+def _no_estimate(limit: LimitState) -> Estimate:
+    """The tangent at a point far from the limit says nothing of where the limit is."""
+    assert limit.closest is not None
+    found = Estimate(np.nan, np.nan, None, np.empty((0, limit.dimension)), np.empty(0), np.empty(0))
+    found.problems.append(
+        "the search found no design point, and no run came near the limit. The limit may be out of reach, or the "
+        "output too rough to follow; use auto or subset"
+    )
+    closest = {"inputs": limit.inputs.describe(limit.closest.point), "outputs": limit.closest.outputs}
+    found.details = {"index": None, "design_point": None, "importance": None, "approximation": None, "closest": closest}
+    return found
+
+
+def _approximate(at: DesignPoint, bends: Array, axes: Array, noise: float) -> tuple[Estimate, Surface, Gaussian]:
+    """The estimate, the surface that it takes for the limit, and a proposal for sampling around it.
+
+    A solver's noise counts as one more normal input. The limit is then nearer, and flatter, by the factor
+    slope / sqrt(slope^2 + noise^2). With psi = phi(index) / Phi(-index), Hohenbichler's probability is
+    Phi(-index) / sqrt(prod(1 + psi curvature)).
+    """
+    shrink = at.slope / np.hypot(at.slope, noise)
+    index = at.index * shrink
+    side, beyond = np.sign(index) or 1, float(ndtr(-abs(index)))
+    psi = np.exp(-(index**2) / 2 - log_ndtr(-abs(index))) / np.sqrt(2 * np.pi)
+    factors = 1 + side * bends * shrink * psi
+    probability = float(ndtr(-index))
+    found = Estimate(probability, np.nan, None, at.point[None], np.zeros(1), np.array([probability]))
+    found.decay = psi * beyond / max(probability, 1e-300) * shrink / at.slope
+    found.details = {"index": index}
+    if noise:
+        found.details["noise_share"] = 1 - shrink**2
+    if len(bends):
+        found.details |= {"form": probability, "curvatures": bends}
         if factors.min() < 0.1:
             found.problems.append("the limit curves too much toward the origin for this correction; use auto")
         else:
-            beyond = min(1.0, float(ndtr(-index) / np.sqrt(factors).prod()))
+            beyond = min(1.0, float(beyond / np.sqrt(factors).prod()))
             found.probability = beyond if side > 0 else 1 - beyond
-        return found, Gaussian(near.mean, 1 / np.maximum(factors, 0.3), directions) if side > 0 else near
+    variances = 1 / np.maximum(factors, 0.3) if side > 0 else np.ones(len(bends))
+    near = Gaussian(index * shrink * at.direction, variances, axes) if side > 0 else Gaussian.at(0 * at.point)
+    return found, Surface(at.direction, at.index, at.slope, bends, axes, variances), near
+
+
+def _describe(limit: LimitState, at: DesignPoint) -> dict[str, Any]:
+    scores = limit.inputs.couple(at.direction[None] * (abs(at.index) or 1))[0]
+    return {
+        "design_point": limit.inputs.describe(limit.inputs.from_normal(at.point[None])[0]),
+        "importance": dict(zip(limit.inputs.names, scores**2 / (scores**2).sum(), strict=True)),
+    }
+
+
+def _look_around(limit: LimitState, found: Estimate, counted: Estimate, negligible: float, rng: Rng) -> None:
+    """``counted`` holds weighted points of the region that the estimate covers."""
+    if region := find_other_region(limit, counted, negligible, rng):
+        found.problems.append(region.problem(limit))
+
+
+def _check(limit: LimitState, found: Estimate, surface: Surface, noise: float, rng: Rng) -> None:
+    """Warn unless runs along the surface confirm the approximation, and probes find no other region."""
+    if limit.left < _FEWEST_CHECKS:
+        found.warnings.append("No runs were left to check this approximation, which can be far off; raise the budget.")
+        return
+    check = check_by_lines(limit, surface, found.probability, limit.left // 2, rng)
+    found.details["check"] = {"runs": check.runs, "probability": check.probability}
+    points, shares = surface.draw_failing(_FAILING_DRAWS, rng)
+    counted = replace(found, points=points, weights=found.probability * shares)
+    _look_around(limit, found, counted, TOLERANCE / 2 * found.probability, rng)
+    if check.confirms(found.probability):
+        return
+    cause = "the solver's noise or the shape of the limit" if noise else "the shape of the limit"
+    verdict = "is off" if check.refutes(found.probability) else "may be off"
+    found.warnings.append(
+        f"This approximation {verdict} by over {percent(TOLERANCE)}, because of {cause}: {count(check.runs, 'run')} "
+        f"along it give roughly {number(check.probability, 2)}. Add 'size' to correct it by sampling, or use auto."
+    )

@@ -46,10 +46,14 @@ class Learner:
         )
         self._first_fit()
 
-    def _warped(self, side: int, origin: float, gap: float) -> tuple[Array, Array]:
+    def level(self, margin: float) -> float:
+        """A margin on the kriging's own scale."""
+        return float(self._warped(*self.warp, margins=np.array([margin]))[0][0])
+
+    def _warped(self, side: int, origin: float, gap: float, margins: Array | None = None) -> tuple[Array, Array]:
         """The margins, with 0 kept in place, and the logarithm of the warp's slope. A side of 1 or -1 takes the
         logarithm of the distance from ``origin``; a side of 0 squashes both ends."""
-        values = np.append(finite(self.margins), 0)
+        values = np.append(finite(self.margins) if margins is None else margins, 0)
         if not side:
             return np.arcsinh(values / gap)[:-1], -np.log(np.hypot(values, gap))[:-1]
         distances = side * (values - origin) + gap / 2

@@ -63,10 +63,16 @@ class Ladder:
     moves: int = 1
     kernel: Kernel = field(default_factory=lambda: Conditional(Options()))
     until: float | None = None
+    reserve: int = 0
+    """Calls of the budget that are left unspent. They come off the last level, so the others keep their sizes."""
     levels: list[Level] = field(default_factory=list)
     calls: int = 0
     threshold: float = 0.0
     reached: bool = False
+
+    @property
+    def _spendable(self) -> int:
+        return self.budget - self.reserve - self.calls
 
     def _run(self, points: Array) -> Array:
         self.calls += len(points)
@@ -80,11 +86,11 @@ class Ladder:
             level, left = self.levels[-1], self.budget - self.calls
             above = self._next_floor(level)
             self.reached, level.kept = self._arrived(level, above)
-            if self.reached and not self.size and left > max(_SMALLEST_LEVEL, 0.15 * len(level.margins)):
+            if self.reached and not self.size and self._spendable > max(_SMALLEST_LEVEL, 0.15 * len(level.margins)):
                 self._extend(left)
             elif (
                 self.reached
-                or left < _SMALLEST_LEVEL
+                or self._spendable < _SMALLEST_LEVEL
                 or level.mass < _FLOOR
                 or (self.size and left < self.size * self.moves * (1 - self.share))
             ):
@@ -99,7 +105,7 @@ class Ladder:
                 self._step(level, above, self.size or self._next_size(level, above, left))
 
     def _first(self, size: int) -> None:
-        points = self.rng.standard_normal((min(size, self.budget), self.dimension))
+        points = self.rng.standard_normal((min(size, self._spendable), self.dimension))
         self.levels.append(
             Level(points, self._run(points), -np.inf, 1.0, np.arange(len(points)), np.arange(len(points)))
         )
@@ -147,7 +153,7 @@ class Ladder:
 
     def _extend(self, calls: int) -> None:
         """Lengthen the last level's chains, all in step so that each move is one batch."""
-        level = self.levels[-1]
+        level, calls = self.levels[-1], min(calls, self._spendable)
         if len(self.levels) == 1:
             more = self.rng.standard_normal((calls, self.dimension))
             level.points, level.margins = np.vstack([level.points, more]), np.append(level.margins, self._run(more))
@@ -160,7 +166,7 @@ class Ladder:
             chains = np.arange(min(wanted, len(points)))
             for _ in range(self.moves):
                 tried = self.kernel.move(points[chains], chains, self.rng)
-                moved = np.flatnonzero((tried != points[chains]).any(axis=1))[: self.budget - self.calls]
+                moved = np.flatnonzero((tried != points[chains]).any(axis=1))[: self._spendable]
                 found = self._run(tried[moved])
                 taken = moved[found > level.floor]
                 points[taken], margins[taken] = tried[taken], found[found > level.floor]

@@ -19,9 +19,9 @@ def plain_sampling(limit: LimitState, rng: Rng, target_cv: float | None = None, 
     size = hits = 0
     failing, every = [], []
     batch = batch or max(100, 5_000_000 // limit.dimension)
-    while limit.left and not (target_cv and hits >= 10 and (1 - hits / size) / hits <= target_cv**2):
+    while limit.spendable and not (target_cv and hits >= 10 and (1 - hits / size) / hits <= target_cv**2):
         points = rng.standard_normal(
-            (min(limit.left, batch, max(200, size // 4) if target_cv else batch), limit.dimension)
+            (min(limit.spendable, batch, max(200, size // 4) if target_cv else batch), limit.dimension)
         )
         margins = limit(points)
         failing += [(points[margins >= 0], margins[margins >= 0])] * (hits < _MOST_KEPT)
@@ -36,6 +36,7 @@ class MonteCarlo(RareEvent):
     """Counts the event among independent runs. Its interval is exact, and gives an upper bound if it never happens."""
 
     takes_process = True
+    needs_checks = False
 
     size: Count | None = None
     """Runs in each batch; without a budget, the number of runs."""

@@ -19,6 +19,8 @@ from uqflow.rare_events.gaussians import Gaussian, Mixture, fit_mixture
 from uqflow.rare_events.levels import Ladder
 
 Score = Callable[[Array], Array]
+_LARGEST_REWEIGHTING = 0.3
+"""In logarithms. A larger ratio would rest on a few rows, and say more of the surrogate than of the sample."""
 
 
 def log_root_chance(scores: Array) -> Array:
@@ -96,6 +98,17 @@ class Pool:
         total = logsumexp(log_chances) - np.log(len(log_chances))
         rows = rng.permutation(systematic(normalised(log_chances), size, rng))
         return rows, log_weights[rows] + total
+
+    def shortened(self, rows: Array, log_weights: Array, size: int) -> tuple[Array, Array]:
+        """The first ``size`` of the chosen rows, reweighted to foresee the same probability as all of them do.
+
+        All the rows together are spread evenly over the scores, and this ratio estimator keeps that gain.
+        """
+        if size >= len(rows):
+            return rows, log_weights
+        foreseen = log_weights + log_ndtr(self.scores[rows])
+        log_ratio = logsumexp(foreseen) - logsumexp(foreseen[:size]) + np.log(size / len(rows))
+        return rows[:size], log_weights[:size] + np.clip(log_ratio, -_LARGEST_REWEIGHTING, _LARGEST_REWEIGHTING)
 
     def estimate(self, rows: Array, log_weights: Array, points: Array, margins: Array) -> Estimate:
         """The pool's own sampling error is added to that of the runs."""

@@ -8,22 +8,30 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from uqflow import charts
-from uqflow.arrays import Rng
+from uqflow.arrays import Array, Rng
 from uqflow.errors import StudyError
-from uqflow.method import HIDDEN, Context, Forecast, Method, ModelStep, Plan, Quantity, Result
+from uqflow.inputs.joint import Inputs
+from uqflow.method import HIDDEN, Context, Decisive, Forecast, Method, ModelStep, Plan, Quantity, Result
+from uqflow.models.expression import CONSTANTS
 from uqflow.models.syntax import Node
 from uqflow.options import Count, Positive
 from uqflow.processes.model import ProcessModel
 from uqflow.rare_events.estimate import Estimate
 from uqflow.rare_events.event import LimitState, read_event
 from uqflow.rare_events.missions import show_mission
+from uqflow.rare_events.stratified import estimate_with_checks
 from uqflow.views import Panel, Section
 from uqflow.wording import count, number, percent, span
+
+_MOST_DECISIVE = 2000
+_NOTABLE_ROUNDING = 0.05
+"""Rounding that moves a probability by over this share, and by over its standard error, is reported."""
 
 
 @dataclass
 class RareEventResult(Result):
-    probability: float
+    probability: float | None
+    """None where FORM or SORM found no design point, and no run came near the limit."""
     cv: float
     interval: tuple[float, float] | None
     calls: int
@@ -37,11 +45,14 @@ class RareEventResult(Result):
     likeliest: list[dict[str, Any]]
     details: dict[str, Any]
     estimate: Estimate = field(metadata=HIDDEN)
+    outputs_named: list[str] | None = field(default=None, metadata=HIDDEN)
 
 
 class RareEvent(Method):
     q2_needed = None
     default_budget: ClassVar[int] = 10_000
+    needs_checks: ClassVar[bool] = True
+    """Whether it follows the margin, and so needs strata to see rare states, and probes to see other regions."""
 
     event: str = ""
     """A comparison of outputs, such as sag > 2.5, or several joined by `and` and `or`. A process has its own."""
@@ -61,6 +72,11 @@ class RareEvent(Method):
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         raise NotImplementedError
+
+    def checked_estimate(self, limit: LimitState, rng: Rng) -> Estimate:
+        if self.needs_checks:
+            return estimate_with_checks(limit, self.estimate, self.least_budget, rng)
+        return self.estimate(limit, rng)
 
     def mission(self, model: ProcessModel, budget: int, rng: Rng) -> tuple[Estimate, int]:
         """For a method that takes a process: the estimate, and the trajectories that it took."""
@@ -102,9 +118,14 @@ class RareEvent(Method):
         limit = LimitState(
             self.tree(context), inputs, context.model, self.calls(inputs.dimension), self.failed_runs == "event"
         )
-        found = self.estimate(limit, context.rng)
-        result = self.result(found, limit.calls, limit.failed)
+        found = self.checked_estimate(limit, context.rng)
+        allow_for_rounding(limit, found)
+        found.warnings += limit.warnings
+        result = self.result(found, limit.calls, limit.failed, limit.failed_far_out)
+        not_outputs = {*inputs.arguments(inputs.medians()), *CONSTANTS} - set(context.model.outputs or ())
+        result.outputs_named = [name for name in limit.event.names() if name not in not_outputs]
         if found.weights.sum() > 0:
+            result.decisive = decisive(inputs, found.points, found.weights, found.cv)
             shares, scores = found.weights / found.weights.sum(), inputs.couple(found.points)
             shift = shares @ scores
             spread = np.sqrt(shares @ (scores - shift) ** 2) if len(shares) > 1 else np.full(inputs.dimension, np.nan)
@@ -116,21 +137,26 @@ class RareEvent(Method):
             result.likeliest = [inputs.describe(point) for point in inputs.from_normal(nearest)]
         return result
 
-    def result(self, found: Estimate, calls: int, failed: int) -> RareEventResult:
+    def result(self, found: Estimate, calls: int, failed: int, failed_far_out: int = 0) -> RareEventResult:
+        """Failures among the probes for other regions are no news, unless they turn out to be such a region."""
         if self.target_cv and not found.cv <= self.target_cv and not found.problems:
             found.problems.append(
                 f"the coefficient of variation is over its target of {self.target_cv:g}; raise the budget"
             )
         warnings = [f"Not converged: {problem}." for problem in found.problems] + found.warnings
         share = float(found.weights[np.isinf(found.margins)].sum() / (found.weights.sum() or 1))
-        if failed:
+        if failed > failed_far_out:
             counted = f"count as the event, and make {percent(share, 2)} of its probability"
             warnings.append(
                 f"{failed:,} of {count(calls, 'run')} failed; they "
                 + (f"{counted}." if self.failed_runs == "event" else "count as safe, which may understate it.")
             )
-        figures = found.probability, found.cv, found.interval, calls, not found.problems, failed, share
+        probability = None if np.isnan(found.probability) else found.probability
+        figures = probability, found.cv, found.interval, calls, not found.problems, failed, share
         return RareEventResult(*figures, found.levels, {}, [], found.details, found, warnings=warnings)
+
+    def outputs_read(self, result: RareEventResult) -> list[str] | None:
+        return result.outputs_named
 
     def quantities(self, result: RareEventResult) -> dict[str, Quantity]:
         """A probability's error is skewed, and its logarithm's is not."""
@@ -142,6 +168,9 @@ class RareEvent(Method):
 
     def answer(self, result: RareEventResult, section: Section, event: str) -> None:
         runs = count(result.calls, "run")
+        if result.probability is None:
+            section.answer(f"There is no probability to give: none of {runs} came near the limit of {event}.")
+            return
         if not result.probability:
             bound = (
                 f"; its probability is under {number(result.interval[1], 2)} (95% interval)" if result.interval else ""
@@ -151,6 +180,8 @@ class RareEvent(Method):
         within = (
             f"95% interval {span(*result.interval, digits=3)}, from " if result.interval else "an approximation from "
         )
+        if result.interval and result.interval[0] == result.interval[1]:
+            within = "exactly, from "
         verdict = "" if result.converged else " It has not converged."
         section.answer(f"The probability that {event} is {number(result.probability, 3)} ({within}{runs}).{verdict}")
 
@@ -160,6 +191,7 @@ class RareEvent(Method):
             self.answer(result, section, f"{process.system.options.failure} by time {process.system.horizon:g}")
             return show_mission(process.system, found, section)
         self.answer(result, section, self.event)
+        show_strata(result.details.get("strata", []), section)
         if result.levels:
             section.table(
                 "Levels",
@@ -181,6 +213,44 @@ class RareEvent(Method):
             panels,
         )
         show_drivers(result, section)
+
+
+def decisive(inputs: Inputs, normal: Array, weights: Array, cv: float) -> Decisive:
+    """From weighted points of normal space. Many are thinned to fewer, evenly by their weight."""
+    shares = weights / weights.sum()
+    if len(shares) > _MOST_DECISIVE:
+        marks = (np.arange(_MOST_DECISIVE) + 0.5) / _MOST_DECISIVE
+        rows, counts = np.unique(np.searchsorted(np.cumsum(shares), marks), return_counts=True)
+        normal, shares = normal[rows], counts / _MOST_DECISIVE
+    return Decisive(inputs.from_normal(normal), shares, float(np.nan_to_num(cv)))
+
+
+def allow_for_rounding(limit: LimitState, found: Estimate) -> None:
+    """An output that is printed with few digits leaves the limit unknown by half a printed step.
+
+    That moves the probability by the share step / 2 * decay, where the decay of an exponential tail is one over the
+    mean excess of the failing runs. The interval is widened by that share, and a large one brings a warning.
+    """
+    step, known = limit.printed_step(counts_too=False), np.isfinite(found.margins)
+    if not step or not found.weights[known].sum() or all(law.discrete for law in limit.inputs.laws):
+        return
+    margins = found.margins[known]
+    excess = np.average(margins, weights=found.weights[known]) - min(margins.min(), step) + step / 2
+    share = step / 2 * (found.decay if found.decay is not None else (1 - found.probability) / excess)
+    if found.interval:
+        found.interval = found.interval[0] / (1 + share), min(1.0, found.interval[1] * (1 + share))
+    if share > max(_NOTABLE_ROUNDING, np.nan_to_num(found.cv)):
+        found.warnings.append(
+            f"The output is printed with so few digits that their rounding moves the probability by about "
+            f"{share:.0%}; have the solver print more."
+        )
+
+
+def show_strata(strata: list[dict[str, Any]], section: Section) -> None:
+    if strata:
+        section.note("Discrete inputs have rare values, so the states below were studied apart, and added up.")
+        header = ["states with", "their probability", "the event's, in them", "runs", "how"]
+        section.table("Strata", header, [list(stratum.values()) for stratum in strata])
 
 
 def weight_panels(found: Estimate, section: Section) -> list[Panel]:

@@ -52,7 +52,15 @@ class Subset(RareEvent):
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         ladder = Ladder(
-            limit, limit.dimension, limit.left, rng, self.size, self.share, self.moves, self._kernel()
+            limit,
+            limit.dimension,
+            limit.left,
+            rng,
+            self.size,
+            self.share,
+            self.moves,
+            self._kernel(),
+            reserve=limit.reserve,
         ).climb()
         found = ladder.estimate()
         if self.kernel == "random_walk" and limit.dimension > 8 * self.moves and len(ladder.levels) > 1:
