@@ -27,11 +27,12 @@ LAYERS = [
     "method",
     "launcher",
     "sample",
+    "blind_spots",
     "processes",
     "models",
     "inputs",
     "tables",
-    "digits views monitor ranks options files",
+    "digits held_out views monitor ranks options files",
     "arrays wording errors",
 ]
 

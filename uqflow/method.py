@@ -11,6 +11,7 @@ from pydantic import Field
 
 from uqflow.arrays import Array, Rng
 from uqflow.errors import StudyError, unknown
+from uqflow.held_out import HeldOut
 from uqflow.inputs.joint import Inputs
 from uqflow.models.model import Model, Output, scalar_problem
 from uqflow.options import Options
@@ -87,6 +88,8 @@ class Plan:
     process: Any = None
     """The ``System``, if the model is a process."""
     has_model: bool = True
+    stochastic: bool = False
+    """Whether two runs of that model at one point differ."""
 
     def table(self, step: str, key: str = "of") -> tuple[Forecast, Scheme]:
         """The forecast of a step that must hold evaluated runs."""
@@ -141,6 +144,8 @@ class Context:
     folder: Path = Path()
     results: Mapping[str, Result] = field(default_factory=dict)
     units: Mapping[str, str] = field(default_factory=dict)
+    held_out: Mapping[str, HeldOut] = field(default_factory=dict)
+    """By output, where the step's runs are a metamodel's: its errors, which the step adds to its intervals."""
 
     def sample(self, step: str) -> Sample:
         sample = self.results[step].sample

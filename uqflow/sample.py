@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from uqflow.arrays import Array
+from uqflow.blind_spots import avoided_corners, thinly_seen_states, unseen_states
 from uqflow.errors import StepError, unknown
 from uqflow.inputs.joint import Inputs
 from uqflow.models.model import Runs, reason_group
@@ -29,6 +30,8 @@ class Scheme:
     """For a quadrature: the total degree of the polynomials that it integrates exactly."""
     replicates: int = 1
     """The table is this many independent designs of one size, one after the other."""
+    optimised: bool = False
+    """The points were moved apart, which bends their joint law."""
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,7 @@ class Sample:
         weights = None if self.weights is None else self.weights[ok]
         return replace(self, points=self.points[ok], runs=self.runs.take(ok), weights=weights)
 
-    def warnings(self, what: str) -> list[str]:
+    def warnings(self, what: str, output: str | None = None) -> list[str]:
         """Why a result that treats the successful runs as a sample of the inputs' law may mislead."""
         warnings = list(self.caveats)
         if failed := self.runs.failed:
@@ -82,6 +85,16 @@ class Sample:
                 f"The runs are {self.scheme.description}: for {what} they are taken to be a sample of the inputs' "
                 "laws. If they are independent draws, say so with 'independent: true'."
             )
+        if self.scheme.representative and not self.scheme.weighted:
+            made = self.successful()
+            scalars = (
+                made.runs.scalars if output is None else {k: v for k, v in made.runs.scalars.items() if k == output}
+            )
+            warnings += unseen_states(self.inputs, self.points)
+            warnings += thinly_seen_states(self.inputs, made.points, scalars)
+            if self.scheme.optimised:
+                curves = {name: np.array([v.mean() for v in s.values]) for name, s in made.runs.series.items()}
+                warnings += avoided_corners(self.inputs, made.points, scalars | curves)
         return warnings
 
     def failures(self) -> list[dict[str, Any]]:

@@ -35,7 +35,8 @@ def bound(value: float, upward: bool, digits: int = 6) -> str:
 
 
 def percent(share: float, digits: int = 10) -> str:
-    return f"{100 * share:.{digits}g}%"
+    rounded = float(f"{100 * share:.{digits}g}")
+    return f"{rounded:.{max(digits, 6)}g}%"  # so that two digits of 100 are not 1e+02
 
 
 def count(n: int, noun: str) -> str:

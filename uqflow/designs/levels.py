@@ -12,6 +12,7 @@ from uqflow.designs.design import Design
 from uqflow.errors import StudyError, unknown
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.law import Law
+from uqflow.inputs.rare_values import states
 from uqflow.options import Number
 
 MAX_LEVELS = 100_000
@@ -41,7 +42,7 @@ def per_column(levels: Any, inputs: Inputs, default: int) -> list[Any]:
 class LevelledDesign(Design):
     levels: Levels = 2
     """For every input, or by input as a count or a list of values. They are evenly spaced in probability between the
-    law's ends; an input of words takes all of them."""
+    law's ends; an input of words takes all of them, as does a discrete one with no more values than levels."""
     tail: Annotated[Number, Field(gt=0, lt=0.5)] = 0.05
     """For a law that is not bounded on both sides: the probability left beyond each outer level."""
 
@@ -59,7 +60,7 @@ class LevelledDesign(Design):
                 ):
                     raise StudyError(f"{value!r} is not a value of {name}; correct it", "levels", name)
             return np.array([law.labels.index(v) if law.labels else v for v in dict.fromkeys(entry)], dtype=float)
-        if law.labels:
+        if law.labels or ((found := states(law)) and entry >= len(found[0])):
             return law.atoms[0]
         edge = 0 if np.isfinite(law.high - law.low) else self.tail
         unit = np.linspace(edge, 1 - edge, entry).round(14) if entry > 1 else np.array([0.5])

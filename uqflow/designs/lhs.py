@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -15,11 +16,12 @@ from uqflow.errors import StudyError
 from uqflow.inputs.copulas import GaussianCopula
 from uqflow.inputs.joint import Inputs
 from uqflow.method import Plan
+from uqflow.sample import Scheme
 
 
 class Lhs(Replicated):
     """A Latin hypercube: one point in each of `size` equally likely slices of every input, paired so that the rank
-    correlations, the zeros too, are those of the study."""
+    correlations, the zeros too, are those of the study. With under 2.5 points an input they are so on average."""
 
     optimize: Literal["maximin", "discrepancy"] | None = None
     """Spread the points: maximin for metamodels, discrepancy for integrals."""
@@ -28,6 +30,9 @@ class Lhs(Replicated):
         return {None: "a", "maximin": "a maximin", "discrepancy": "a low-discrepancy"}[
             self.optimize
         ] + " Latin hypercube"
+
+    def scheme(self, inputs: Inputs) -> Scheme:
+        return replace(super().scheme(inputs), optimised=self.optimize is not None)
 
     def count(self, plan: Plan) -> int:
         if self.optimize and (self.size > optimise.MAX_SIZE or plan.inputs.dimension > 1000):

@@ -12,6 +12,16 @@ from uqflow.ranks import positions, standardised
 
 TOLERANCE = 0.01
 _MOST_WORK = 2e10
+HARMLESS_SHRINKAGE = 0.5
+"""Uncorrelated columns draw the points toward one distance from the centre. With n points and d inputs, the spread of
+an output that depends on that distance shrinks by a share of about (d - 1) / 2n. Up to this many of its sampling
+errors, 1 / sqrt(2n), that is let be."""
+POINTS_PER_INPUT = 2.5
+"""With fewer, columns cannot be uncorrelated and leave the points their distances too."""
+_ALTERNATIONS = 20
+_RESPREAD = 0.65
+"""Going to ranks and meeting their correlations adds this many times d / n to the variance of the radii, as measured
+from 20 to 100 inputs. So much is taken off beforehand."""
 
 
 def target_ranks(inputs: Inputs) -> Array:
@@ -23,6 +33,25 @@ def target_ranks(inputs: Inputs) -> Array:
     return target
 
 
+def _whitened(scores: Array) -> Array:
+    """Orthonormal columns, each in the span of the (n, d) scores up to it."""
+    white, triangle = np.linalg.qr(standardised(scores))
+    return white * np.sign(np.diag(triangle))
+
+
+def _whitened_at_radii(scores: Array, radii: Array, given: int) -> Array:
+    """The same, but past the first ``given`` columns each row has a length in proportion to its radius.
+
+    The two demands are met in turn until both nearly hold.
+    """
+    white = _whitened(scores)
+    radii = radii ** np.sqrt(1 - _RESPREAD * scores.shape[1] / len(scores))
+    for _ in range(_ALTERNATIONS):
+        white[:, given:] *= (radii / np.linalg.norm(white[:, given:], axis=1))[:, None]
+        white = _whitened(white)
+    return white
+
+
 def paired_positions(inputs: Inputs, size: int, rng: Rng) -> tuple[Array, list[str]]:
     """For each point and input, the rank that its value should have; and any warning.
 
@@ -30,17 +59,22 @@ def paired_positions(inputs: Inputs, size: int, rng: Rng) -> tuple[Array, list[s
     mixing is corrected by what the rank correlations still miss, until they are met.
     """
     dimension = inputs.dimension
-    scores = inputs.couple(ndtri((positions(rng.random((size, dimension))) + rng.random((size, dimension))) / size))
+    independent = ndtri((positions(rng.random((size, dimension))) + rng.random((size, dimension))) / size)
+    scores = inputs.couple(independent)
     fixed = [c for copula in inputs.copulas if not isinstance(copula, GaussianCopula) for c in copula.columns]
+    free = [column for column in range(dimension) if column not in fixed]
     asked = any(isinstance(copula, GaussianCopula) for copula in inputs.copulas)
-    if size < dimension + 3 or len(fixed) == dimension or dimension == 1 or size * dimension**2 > _MOST_WORK:
-        return positions(scores), [
-            f"With {size:,} points for {dimension} inputs, the correlations hold only on average."
-        ] * asked
-    order = fixed + [column for column in range(dimension) if column not in fixed]
+    shrinks = (dimension - 1) / np.sqrt(2 * size) > HARMLESS_SHRINKAGE
+    too_few = size < dimension + 3 or (shrinks and size < POINTS_PER_INPUT * dimension)
+    if too_few or not free or dimension == 1 or size * dimension**2 > _MOST_WORK:
+        on_average = f"With {size:,} points for {dimension} inputs, the correlations hold only on average."
+        return positions(scores), [on_average] if asked else []
+    order = fixed + free
     scores, given = scores[:, order], len(fixed)
-    white, triangle = np.linalg.qr(standardised(scores))
-    white *= np.sign(np.diag(triangle))
+    if shrinks and len(free) > 1:
+        white = _whitened_at_radii(scores, np.linalg.norm(independent[:, free], axis=1), given)
+    else:
+        white = _whitened(scores)
     target = target_ranks(inputs)[np.ix_(order, order)]
     mixing = pearson_of(target)
     best, least = positions(scores), np.inf

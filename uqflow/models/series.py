@@ -102,8 +102,8 @@ class Series:
         elif self.short_runs != "cut" and few and may_leave_out:
             kept, start, end = ~short, starts[~short].max(), ends[~short].min()
             warning = (
-                f"{how_many}. These runs are left out; if that depends on the inputs, it is a bias. To keep them, give the "
-                "output 'short_runs: hold' or 'cut'."
+                f"{how_many}. These runs are left out; if that depends on the inputs, it is a bias. To keep them, give "
+                "the output 'short_runs: hold' or 'cut'."
             )
         else:
             kept, start, end = every, starts.max(), ends.min()

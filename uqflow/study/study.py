@@ -14,7 +14,6 @@ from pydantic import Field, WithJsonSchema
 from uqflow.designs.campaign import inputs_from
 from uqflow.designs.table import TableDesign
 from uqflow.errors import Problems, StudyError, listing
-from uqflow.inputs.constant_text import constant_warnings
 from uqflow.inputs.dependence import read_dependence
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.section import read_inputs
@@ -22,6 +21,7 @@ from uqflow.launcher.options import Execution
 from uqflow.method import Plan
 from uqflow.options import Options, Text, Whole, parse
 from uqflow.processes.model import ProcessModel
+from uqflow.study.constant_text import constant_warnings
 from uqflow.study.document import Document
 from uqflow.study.model_section import ModelSection, read_model
 from uqflow.study.steps import Step, read_steps
@@ -125,7 +125,9 @@ def _assemble(document: Document, problems: Problems) -> Study:
     if "process" in section("model") and not model.ready:
         problems.raise_any()
     process = model.ready.system if isinstance(model.ready, ProcessModel) else None
-    plan = Plan(inputs, model.outputs, folder, {}, process, has_model=bool(section("model")))
+    plan = Plan(
+        inputs, model.outputs, folder, {}, process, has_model=bool(section("model")), stochastic=model.stochastic
+    )
     steps = read_steps(section("steps"), plan, problems)
     costly = [step.name for step in steps if step.forecast.runs and not step.metamodel]
     if costly and not section("model") and not problems.found:
