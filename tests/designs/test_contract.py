@@ -49,7 +49,7 @@ def test_contract(design, correlation):
     )
     result, unrun = drawn(), drawn(evaluate=False, quality=False)
     sample, points = result.sample, result.sample.points
-    assert points.shape == (study.steps[0].forecast.runs, 6) and result.size == len(np.unique(points, axis=0))
+    assert points.shape == (study.steps[0].forecast.size, 6) and result.size == len(np.unique(points, axis=0))
     assert np.array_equal(points, unrun.sample.points) and not unrun.sample.runs.scalars and unrun.quality is None
     assert np.isfinite(points).all() and result.failed == 0
     assert all(

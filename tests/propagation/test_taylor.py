@@ -18,7 +18,7 @@ def test_a_linear_model_with_covariance():
     assert found["shares"] == pytest.approx(
         {"a": (36 + covariance) / variance, "b": (1 + covariance) / variance, "n": 1.25 / variance}
     )
-    assert result.calls == 7 and not result.warnings
+    assert result.calls == 7 + 12 and not result.warnings
 
 
 def test_the_covariance_is_that_of_the_inputs_and_not_of_their_ranks():

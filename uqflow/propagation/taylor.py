@@ -10,23 +10,24 @@ from pydantic import Field
 
 from uqflow import charts
 from uqflow.arrays import Array
-from uqflow.designs.radical import halton
-from uqflow.digits import rounding
+from uqflow.designs.far_checks import DEFAULT_CHECKS, Checks, Formula, check_coordinates, contradicted, failed_checks
 from uqflow.errors import StepError, StudyError
-from uqflow.inputs.copulas import GaussianCopula
-from uqflow.inputs.joint import Inputs
-from uqflow.inputs.polynomials import hermite
 from uqflow.method import Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
 from uqflow.models.series import Series
 from uqflow.options import Number
 from uqflow.propagation.figures import IN_BRIEF, show_series
 from uqflow.propagation.moments import moment_quantities
+from uqflow.propagation.slopes import Plane, Stencil, correlation_blocks
 from uqflow.sample import Sample, Scheme
 from uqflow.views import Section
 from uqflow.wording import digits_for, percent
 
 _FINE, _COARSE = 0.05, 1.0
 _SCHEME = Scheme("steps around the means", representative=False)
+REPLICATES = 10
+"""Of every run, for a stochastic solver: the fewest from which the noise's effect on the result can be judged."""
+MOST_NOISE_ERROR = 0.04
+"""The relative standard error that noise may leave on the standard deviation; 10% is then seldom reached."""
 
 
 @dataclass
@@ -36,34 +37,21 @@ class TaylorResult(Result):
     step: float
 
 
-def correlation_blocks(inputs: Inputs) -> list[tuple[list[int], Array]]:
-    """The Pearson correlations of the dependent inputs, which their rank correlations only approach."""
-    blocks = []
-    for copula in inputs.copulas:
-        laws = [inputs.laws[column] for column in copula.columns]
-        if isinstance(copula, GaussianCopula):  # Mehler's formula, on each input's Hermite coefficients
-            z = np.linspace(-10, 10, 4001)
-            basis = hermite(40).values(z, 40)[1:] * np.exp(-(z**2) / 2) * (z[1] - z[0]) / np.sqrt(2 * np.pi)
-            terms = np.array([basis @ (law.from_normal(z) - law.mean) / (law.std or 1) for law in laws]).T
-            block = sum(np.outer(term, term) * copula.correlation**k for k, term in enumerate(terms, 1))
-        else:
-            from scipy.special import ndtri
-
-            scores = copula.couple(ndtri(halton(50_000, len(laws), np.random.default_rng(0))))
-            block = np.corrcoef([law.from_normal(column) for law, column in zip(laws, scores.T, strict=True)])
-        blocks.append((copula.columns, np.where(np.eye(len(laws)), 1, np.nan_to_num(block))))
-    return blocks
-
-
 class Taylor(Method):
     """The mean and standard deviation of a model that is nearly linear, and each input's share of the variance, from
-    two runs an input."""
+    two runs an input. For a stochastic solver each run is made ten times, and the noise has a share of its own."""
 
     output: OutputName = None
     step: Annotated[Number, Field(gt=0, le=3)] | None = None
-    """The finite-difference step, in standard deviations. By default 0.05; or 1, in a second round, if the solver
-    prints too few digits for that."""
+    """The finite-difference step, in standard deviations. By default 0.05; or 1 for a stochastic solver, and in a
+    second round for one that prints too few digits."""
+    checks: Checks = DEFAULT_CHECKS
     model: ModelStep = None
+
+    def _steps(self, stochastic: bool) -> list[float]:
+        if self.step:
+            return [self.step]
+        return [_COARSE] if stochastic else [_FINE, _COARSE]
 
     def plan(self, plan: Plan) -> Forecast:
         plan.check_output(self.output, scalar=False)
@@ -72,83 +60,54 @@ class Taylor(Method):
                 raise StudyError(
                     f"there is no slope along {variable.name}, which takes a few values; use a design and statistics"
                 )
-        runs = plan.check_size(1 + plan.inputs.dimension * (2 if self.step else 4))
-        return Forecast(runs, at_most=not self.step)
+        rounds = len(self._steps(plan.stochastic))
+        runs = (1 + 2 * plan.inputs.dimension * rounds) * (REPLICATES if plan.stochastic else 1)
+        return Forecast(plan.check_size(runs + self.checks), at_most=rounds > 1)
 
     def run(self, context: Context) -> TaylorResult:
-        blocks, calls = correlation_blocks(context.inputs), 1
-        for step in [self.step] if self.step else [_FINE, _COARSE]:
-            outputs, blurred, curved = self._expand(context, step, blocks)
-            calls += 2 * context.inputs.dimension
-            if not blurred:
+        inputs, stochastic = context.inputs, context.model.stochastic
+        blocks, replicates, rounds = correlation_blocks(inputs), REPLICATES if stochastic else 1, 0
+        for step in self._steps(stochastic):
+            planes, warnings = self._planes(context, Stencil.around_means(inputs, step), blocks, replicates)
+            rounds += 1
+            if not any(plane.is_blurred for plane in planes.values()):
                 break
-        warnings = [
-            f"{name} changes too little for the digits that the solver prints, so its slopes are unreliable."
-            for name in blurred
-        ]
-        warnings += [
-            f"{name} is far from linear here, so this formula may be far off; use a design and statistics."
-            for name in curved
-        ]
+        curved = [name for name, plane in planes.items() if plane.is_curved]
+        if self.checks:
+            points = inputs.from_normal(check_coordinates(self.checks, inputs.dimension))
+            runs = context.model(points)
+            formulas = {name: Formula(p.at(points), p.mean, p.times, p.scatter) for name, p in planes.items()}
+            curved += contradicted(formulas, runs)
+            warnings += failed_checks(runs)
+        for name, plane in planes.items():
+            warnings += _doubts(name, plane, name in curved)
+        calls = (1 + 2 * inputs.dimension * rounds) * replicates + self.checks
+        outputs = {name: _fields(plane, inputs.names) for name, plane in planes.items()}
         return TaylorResult(outputs, calls, step, warnings=warnings)
 
-    def _expand(
-        self, context: Context, step: float, blocks: list[tuple[list[int], Array]]
-    ) -> tuple[dict[str, Any], list[str], list[str]]:
-        inputs, size = context.inputs, context.inputs.dimension
-        std, low, high, whole = (
-            np.array([getattr(law, key) for law in inputs.laws]) for key in ("std", "low", "high", "integer")
-        )
-        centre = np.array(
-            [
-                round(law.mean)
-                if law.integer
-                else law.median
-                if abs(law.mean - law.median) < 1e-12 * law.std
-                else law.mean
-                for law in inputs.laws
-            ],
-            dtype=float,
-        )
-        reach = np.where(
-            whole,
-            np.maximum(1, np.round(step * std)),
-            np.minimum(step * std, 0.9 * np.minimum(centre - low, high - centre)),
-        )
-        above, below = np.minimum(centre + reach, high), np.maximum(centre - reach, low)
-        points = np.tile(centre, (1 + 2 * size, 1))
-        points[1 + np.arange(size), np.arange(size)], points[1 + size + np.arange(size), np.arange(size)] = above, below
-        sample = Sample(inputs, points, _SCHEME, context.model(points))
+    def _planes(
+        self, context: Context, stencil: Stencil, blocks: list[tuple[list[int], Array]], replicates: int
+    ) -> tuple[dict[str, Plane], list[str]]:
+        """Each output's plane, and what was done to align the series."""
+        points = np.tile(stencil.points, (replicates, 1))
+        if replicates > 1:
+            seeds = np.repeat(context.rng.integers(2**32, size=replicates), len(stencil.points))
+            runs = context.model.seeded(points, seeds)
+        else:
+            runs = context.model(points)
+        sample = Sample(context.inputs, points, _SCHEME, runs)
         if failures := sample.failures():
-            raise StepError(f"the formula needs every run, and {sample.runs.failed} failed: {failures[0]['reason']}")
-        width = np.where(above > below, above - below, np.inf)
-        per_std, offset = (std / width)[:, None], np.array([law.mean for law in inputs.laws]) - centre
-        outputs, blurred, curved = {}, [], []
+            raise StepError(f"the formula needs every run, and {runs.failed} failed: {failures[0]['reason']}")
+        planes, warnings = {}, []
         for name, found in sample.outputs(self.output).items():
-            time, values = found.on_grid() if isinstance(found, Series) else (None, found[:, None])
-            up, down = values[1 : 1 + size] - values[0], values[1 + size :] - values[0]
-            gradient, effects = (up - down) / width[:, None], (up - down) * per_std
-            tied = effects.copy()
-            for columns, correlation in blocks:
-                tied[columns] = correlation @ effects[columns]
-            variance = np.maximum((effects * tied).sum(axis=0), 0)
-            mean = values[0] + offset @ gradient
-            widest = int(variance.argmax())
-            noise = rounding(values[:, widest])
-            blurred += [name] * bool(noise * per_std.max() > 0.005 * np.sqrt(variance[widest]))
-            even = np.isclose(above - centre, centre - below)
-            curvature = even * np.maximum(np.abs(up + down)[:, widest] - 2 * noise, 0) * 4 * per_std[:, 0] ** 2
-            curved += [name] * bool((curvature**2).sum() / 2 >= 0.1 * variance[widest])
-            if time is not None:
-                outputs[name] = {"time": time, "mean": mean, "std": np.sqrt(variance)}
-                continue
-            shares = (effects * tied)[:, 0] / (variance[0] or np.nan)
-            outputs[name] = {"mean": mean[0], "std": np.sqrt(variance[0]), "variance": variance[0]}
-            outputs[name] |= {
-                key: dict(zip(inputs.names, v, strict=True))
-                for key, v in (("gradient", gradient[:, 0]), ("shares", shares))
-            }
-        return outputs, blurred, curved
+            if isinstance(found, Series):
+                aligned = found.aligned(name, may_leave_out=False)
+                times, values = aligned.times, aligned.values
+                warnings += aligned.warnings
+            else:
+                times, values = None, found[:, None]
+            planes[name] = Plane(stencil, blocks, values.reshape(replicates, len(stencil.points), -1), times)
+        return planes, warnings
 
     def quantities(self, result: TaylorResult) -> dict[str, Quantity]:
         return moment_quantities(result.outputs)
@@ -160,18 +119,45 @@ class Taylor(Method):
                 show_series(name, found, context, section, draw=index < IN_BRIEF)
                 continue
             shares = np.array(list(found["shares"].values()))
-            first = int(np.argmax(np.nan_to_num(shares)))
-            leader = f"; {context.inputs.names[first]} brings {percent(shares[first], 3)} of the variance" * bool(
-                found["std"]
-            )
             mean = context.amount(name, found["mean"], digits_for(found["mean"], found["std"]))
-            section.answer(
-                f"To first order, {name} has mean {mean} "
-                f"and standard deviation {context.amount(name, found['std'])}{leader}."
-            )
+            text = f"To first order, {name} has mean {mean} and standard deviation {context.amount(name, found['std'])}"
+            if found["std"]:
+                first = int(np.argmax(np.nan_to_num(shares)))
+                text += f"; {context.inputs.names[first]} brings {percent(shares[first], 3)} of the variance"
+                if "noise_share" in found:
+                    text += f", and the solver's noise {percent(found['noise_share'], 2)}"
+            section.answer(text + ".")
             panels.append(
                 charts.ranked_bars(context.inputs.names, f"share of the variance of {name}", {"": (shares, None)})
             )
         section.figure(
             "shares", "Each input's share, which includes half of each of its covariance terms.", panels[:IN_BRIEF]
         )
+
+
+def _fields(plane: Plane, names: list[str]) -> dict[str, Any]:
+    if plane.times is not None:
+        return {"time": plane.times, "mean": plane.mean, "std": np.sqrt(plane.variance)}
+    variance = plane.variance[0]
+    fields = {"mean": plane.mean[0], "std": np.sqrt(variance), "variance": variance}
+    fields["gradient"] = dict(zip(names, plane.gradient[:, 0], strict=True))
+    fields["shares"] = dict(zip(names, plane.parts[:, 0] / (variance or np.nan), strict=True))
+    if plane.replicates > 1:
+        fields["noise_share"] = plane.noise[0] / (variance or np.nan)
+    return fields
+
+
+def _doubts(name: str, plane: Plane, curved: bool) -> list[str]:
+    warnings = []
+    if plane.is_blurred:
+        warnings.append(
+            f"{name} changes too little for the digits that the solver prints, so its slopes are unreliable."
+        )
+    if (error := plane.noise_error()) > MOST_NOISE_ERROR:
+        warnings.append(
+            f"The solver's noise leaves the standard deviation of {name} known only to within {percent(2 * error, 2)}; "
+            "use a design and statistics."
+        )
+    elif curved:
+        warnings.append(f"{name} is far from linear here, so this formula may be far off; use a design and statistics.")
+    return warnings

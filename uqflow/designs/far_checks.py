@@ -1,0 +1,84 @@
+"""A few runs spread far over the inputs' law, which show whether a formula built on other points holds there too.
+
+Taylor's plane and a quadrature's polynomial are exact where they look, and cannot tell from their own points what
+they miss.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+from scipy.special import ndtri
+
+from uqflow.arrays import Array
+from uqflow.models.model import Runs
+from uqflow.options import Whole
+from uqflow.wording import count
+
+DEFAULT_CHECKS = 12
+FARTHEST_SCORE = 3.1
+"""Every input goes once to each of its 0.1% tails. A kink further out has little weight in a variance."""
+MOST_MISSED = 0.1
+"""Of the formula's own variance at the checks. Stretched as they are, they overstate a smooth residual about twice."""
+MOST_STRETCH = 0.1
+"""By how much the output's spread at the checks may differ from the formula's."""
+
+Checks = Annotated[
+    Whole, Field(le=1000, description="Runs far from the centre that test whether the result holds; 0 for none.")
+]
+
+
+def check_coordinates(size: int, dimension: int) -> Array:
+    """A centred hypercube in standard normal space, its outermost slices moved into the tails.
+
+    It does not depend on the study's seed, so that a ledger serves it again.
+    """
+    scores = ndtri((np.arange(size) + 0.5) / size)
+    scores[0], scores[-1] = min(scores[0], -FARTHEST_SCORE), max(scores[-1], FARTHEST_SCORE)
+    return np.random.default_rng(0).permuted(np.tile(scores, (dimension, 1)), axis=1).T
+
+
+@dataclass(frozen=True)
+class Formula:
+    """What a formula says of one output, as arrays with a column for each time; a scalar has one."""
+
+    at_checks: Array
+    """With a row for each check."""
+    mean: Array
+    times: Array | None = None
+    noise: float = 0.0
+    """The variance, summed over the times, that rounding or a random solver adds to each run."""
+
+
+def contradicted(formulas: Mapping[str, Formula], runs: Runs) -> list[str]:
+    """The outputs whose runs at the checks are not what their formulas say."""
+    if not runs.ok.any():
+        return []
+    made, names = runs.take(runs.ok), []
+    for name, formula in formulas.items():
+        observed = made.scalars[name][:, None] if formula.times is None else made.series[name].at(formula.times)
+        predicted = formula.at_checks[runs.ok]
+        missed, stated, seen = (
+            np.mean(gaps**2, axis=0).sum()
+            for gaps in (observed - predicted, predicted - formula.mean, observed - formula.mean)
+        )
+        missed -= 2.5 * formula.noise + (1e-12 * np.abs(observed).max()) ** 2  # a dozen draws seldom reach 2.5 times
+        stretched = abs(np.sqrt(seen) - np.sqrt(stated + formula.noise)) > MOST_STRETCH * np.sqrt(
+            stated + formula.noise
+        )
+        if missed > MOST_MISSED * stated or (missed > 0 and stretched):
+            names.append(name)
+    return names
+
+
+def failed_checks(runs: Runs) -> list[str]:
+    if not runs.failed:
+        return []
+    return [
+        f"{runs.failed} of {count(len(runs), 'run')} that check the result far from the centre failed "
+        f"({runs.failures[~runs.ok][0].reason}). The result takes the solver to work there as elsewhere."
+    ]
