@@ -53,6 +53,8 @@ def _tables(scalars: dict[str, dict[str, Any]], context: Context, section: Secti
         if found["quantiles"]:
             levels = [percent(float(level)) for level in found["quantiles"]]
             quantiles.append([context.label(name), *(number(value, digits) for value in found["quantiles"].values())])
+        if found["quantile_intervals"]:
+            quantiles.append(["95% interval", *(_open_span(*ends) for ends in found["quantile_intervals"].values())])
     section.table(
         "Moments",
         ["output", "runs", "mean", "std", "95% interval of std", "skewness", "kurtosis", "min", "max"],
@@ -60,6 +62,12 @@ def _tables(scalars: dict[str, dict[str, Any]], context: Context, section: Secti
     )
     if quantiles:
         section.table("Empirical quantiles (estimates, not bounds)", ["output", *levels], quantiles)
+
+
+def _open_span(low: float | None, high: float | None) -> str:
+    if low is None:
+        return "unknown" if high is None else f"under {number(high)}"
+    return f"over {number(low)}" if high is None else span(low, high)
 
 
 def _distribution(name: str, values: Array, found: dict[str, Any], context: Context, section: Section) -> None:

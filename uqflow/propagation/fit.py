@@ -38,7 +38,7 @@ class Fit(Method):
 
     def run(self, context: Context) -> FitResult:
         sample = context.sample(self.of)
-        outputs, warnings = {}, sample.warnings("this fit")
+        outputs, warnings = {}, sample.warnings("this fit", self.output)
         for name, values in sample.successful().scalars(self.output).items():
             usable = len(values) >= FEWEST and not is_constant(values)
             if not (candidates := fit_laws(values, self.candidates, context.rng) if usable else []):

@@ -10,19 +10,25 @@ import numpy as np
 from uqflow import charts
 from uqflow.arrays import Array, Rng, is_constant
 from uqflow.errors import StepError
+from uqflow.held_out import HeldOut, widened
 from uqflow.method import Context, Forecast, Method, Of, OutputName, Plan, Quantity, Result
 from uqflow.models.series import Series
 from uqflow.options import OneOrMore, Probability
 from uqflow.propagation import figures
-from uqflow.propagation.intervals import bootstrap, student
+from uqflow.propagation.intervals import from_independent_runs, from_replicates
 from uqflow.propagation.moments import moment_quantities, moments
-from uqflow.quantiles.order import empirical_rank
+from uqflow.quantiles.order import bracketing_ranks, empirical_rank
 from uqflow.ranks import ranks, standardised
 from uqflow.sample import Sample
 from uqflow.views import Section
 from uqflow.wording import count
 
 _MOST_CORRELATED_ROWS = 100_000
+FEWEST_RUNS = 8
+HEAVY_TAIL_INDEX = 3.5
+"""A tail that falls as a power under 4 has no kurtosis, and so no interval for its variance. Hill's estimate of the
+power is low for tails that are merely long, hence the margin."""
+RUNS_FOR_TAIL_INDEX = 100
 
 
 @dataclass
@@ -57,7 +63,7 @@ class Statistics(Method):
         # With failures, a replicate that lost all its runs would leave the others' spread meaningless.
         replicate = (np.arange(len(whole)) * whole.scheme.replicates // len(whole))[whole.runs.ok]
         groups = replicate if len(np.unique(replicate)) > 1 else None
-        warnings = whole.warnings("these statistics")
+        warnings = whole.warnings("these statistics", self.output)
         outputs: dict[str, dict[str, Any]] = {}
         for name, values in sample.outputs(self.output).items():
             found = outputs[name] = {"count": len(sample), "missing": whole.runs.failed}
@@ -65,6 +71,8 @@ class Statistics(Method):
                 found |= self._series(name, values, sample.weights, warnings)
             else:
                 found |= self._scalar(values, sample, groups, context.rng)
+                if name in context.held_out:
+                    _add_metamodel_error(found, context.held_out[name])
                 warnings += _doubts(name, values, found, sample)
         if sample.weights is None and len(sample) > 2:
             _add_correlations(outputs, sample)
@@ -74,9 +82,17 @@ class Statistics(Method):
         ordered = np.sort(values, axis=0)
         return {repr(float(level)): ordered[empirical_rank(level, len(values)) - 1] for level in sorted(self.quantiles)}
 
+    def _quantile_intervals(self, values: Array) -> dict[str, list[float | None]]:
+        """An end is None where the runs are too few to bound the quantile on that side."""
+        ordered = np.sort(values)
+        return {
+            repr(float(level)): [rank and ordered[rank - 1] for rank in bracketing_ranks(len(values), level, 0.95)]
+            for level in sorted(self.quantiles)
+        }
+
     def _scalar(self, values: Array, sample: Sample, groups: Array | None, rng: Rng) -> dict[str, Any]:
         found: dict[str, Any] = {**moments(values, sample.weights), "min": values.min(), "max": values.max()}
-        found |= {"mean_interval": None, "std_interval": None, "quantiles": None}
+        found |= {"mean_interval": None, "std_interval": None, "quantiles": None, "quantile_intervals": None}
         if sample.weights is not None:
             return found
         if len(values) > 1 and sample.scheme.representative is not False:
@@ -84,28 +100,26 @@ class Statistics(Method):
             if is_constant(values):
                 intervals: Any = (mean, mean), (std, std)
             elif groups is None:
-                intervals = bootstrap(values, rng)
+                intervals = from_independent_runs(values, rng)
             else:
-                parts = [values[groups == group] - mean for group in np.unique(groups)]
-                variance = student(np.array([(part**2).mean() for part in parts]), std**2)
-                intervals = student(np.array([part.mean() for part in parts]), mean), np.sqrt(np.maximum(variance, 0))
+                intervals = from_replicates(values, groups)
             found["mean_interval"], found["std_interval"] = intervals
+            found["quantile_intervals"] = self._quantile_intervals(values)
             found["convergence"] = _convergence(values)
         return found | {"quantiles": self._quantiles(values)}
 
     def _series(self, name: str, series: Series, weights: Array | None, warnings: list[str]) -> dict[str, Any]:
-        time, values = series.on_grid()
-        start, end = min(times[0] for times in series.times), max(times[-1] for times in series.times)
-        if time[-1] - time[0] < 0.98 * (end - start):
-            warnings.append(
-                f"The runs of {name} span {start:g} to {end:g}, but its statistics only "
-                f"{time[0]:g} to {time[-1]:g}, which all of them cover."
-            )
+        aligned = series.aligned(name, may_leave_out=weights is None)
+        time, values = aligned.times, aligned.values
+        warnings += aligned.warnings
+        if len(values) < FEWEST_RUNS and weights is None:
+            warnings.append(f"With {count(len(values), 'run')}, the statistics of {name} are very uncertain.")
         mean = np.average(values, axis=0, weights=weights)
         variance = np.average((values - mean) ** 2, axis=0, weights=weights)
         with np.errstate(all="ignore"):
             std = np.sqrt(variance if weights is not None else variance * len(values) / (len(values) - 1))
-        found = {"time": time, "mean": mean, "std": std, "min": values.min(axis=0), "max": values.max(axis=0)}
+        found = {"count": len(values), "time": time, "mean": mean, "std": std}
+        found |= {"min": values.min(axis=0), "max": values.max(axis=0)}
         return found | {"quantiles": self._quantiles(values) if weights is None else None}
 
     def quantities(self, result: StatisticsResult) -> dict[str, Quantity]:
@@ -114,6 +128,27 @@ class Statistics(Method):
     def show(self, result: StatisticsResult, context: Context, section: Section) -> None:
         figures.show_statistics(result.outputs, context.sample(self.of).successful(), context, section)
         section.note(result.intervals)
+        if context.held_out:
+            section.note("The intervals are widened by the metamodel's error on held-out runs.")
+
+
+def _add_metamodel_error(found: dict[str, Any], held_out: HeldOut) -> None:
+    if found["mean_interval"] is None:
+        return
+    reach = held_out.moment_reach() * found["std"]
+    found["mean_interval"] = widened(found["mean_interval"], found["mean"], reach)
+    found["std_interval"] = np.maximum(np.array(widened(found["std_interval"], found["std"], reach)), 0)
+    for level, value in found["quantiles"].items():
+        intervals = found["quantile_intervals"]
+        intervals[level] = widened(intervals[level], value, held_out.quantile_reach(value))
+
+
+def _tail_index(values: Array) -> float:
+    """Hill's estimate of the power at which the tail falls, from the 2 sqrt(n) values furthest from the median."""
+    if len(values) < RUNS_FOR_TAIL_INDEX:
+        return np.inf
+    threshold, *beyond = np.sort(np.abs(values - np.median(values)))[-2 * int(np.sqrt(len(values))) :]
+    return 1 / max(np.mean(np.log(np.array(beyond) / threshold)), 1e-9) if threshold else np.inf
 
 
 def _convergence(values: Array) -> dict[str, Array]:
@@ -143,13 +178,16 @@ def _doubts(name: str, values: Array, found: dict[str, Any], sample: Sample) -> 
     if len(values) > 1 and is_constant(values):
         return [f"{name} is the same in every run. If it should vary, check its reader and the decks' markers."]
     if sample.weights is not None:
-        return [f"The quadrature gives {name} a negative variance; raise its level."] * bool(np.isnan(found["std"]))
-    if len(values) < 8 and sample.scheme.representative is not False:
+        if np.isnan(found["std"]):
+            return [f"The quadrature gives {name} a negative variance; raise its level."]
+        return []
+    if len(values) < FEWEST_RUNS and sample.scheme.representative is not False:
         return [f"With {count(len(values), 'run')}, the statistics of {name} are very uncertain."]
-    if found["kurtosis"] > max(10, 0.05 * len(values)):
+    is_peaked = found["kurtosis"] > max(10, 0.05 * len(values))
+    if is_peaked or (found["kurtosis"] > 7 and _tail_index(values) < HEAVY_TAIL_INDEX):
         return [
             f"A few runs dominate the spread of {name} (kurtosis {found['kurtosis']:.3g}), so its moments may be "
-            "far off and their intervals too narrow."
+            "far off and their intervals too narrow. Rely on its quantiles, or use more runs."
         ]
     return []
 
@@ -164,8 +202,7 @@ def _assumption(sample: Sample, groups: Array | None) -> str:
         return f"The intervals come from the spread of {len(np.unique(groups))} independent replicates of the design."
     if scheme.independent:
         return "The intervals are for independent runs, which these are."
-    return (
-        f"The intervals assume independent runs, but these are {scheme.description}."
-        + " For a space-filling design they are conservative, often by far; its 'replicates' gives tight ones."
-        * bool(scheme.representative)
-    )
+    text = f"The intervals assume independent runs, but these are {scheme.description}."
+    if scheme.representative:
+        text += " For a space-filling design they are conservative, often by far; its 'replicates' gives tight ones."
+    return text

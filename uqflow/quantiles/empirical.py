@@ -9,9 +9,10 @@ from typing import Any, Literal
 import numpy as np
 
 from uqflow import charts
+from uqflow.held_out import widened
 from uqflow.method import Context, Forecast, Method, Of, OutputName, Plan, Quantity, Result
 from uqflow.options import Probability
-from uqflow.quantiles.order import bracketing_ranks, empirical_rank, sided
+from uqflow.quantiles.order import bracketing_ranks, empirical_rank, sided, tail_of
 from uqflow.views import Section
 from uqflow.wording import count, digits_for, percent, span
 
@@ -57,7 +58,12 @@ class Empirical(Method):
             [rank and ordered[rank - 1] for rank in bracketing_ranks(size, float(level), self.confidence)]
             for level in self.levels()
         ]
-        warnings = sample.warnings("this quantile")
+        if held_out := context.held_out.get(name):
+            centres = [ordered[rank - 1] for rank in ranks]
+            intervals = [
+                widened(ends, c, held_out.quantile_reach(c)) for ends, c in zip(intervals, centres, strict=True)
+            ]
+        warnings = sample.warnings("this quantile", name)
         if any(None in interval for interval in intervals):
             warnings.append(
                 f"With {count(size, 'run')} this quantile is at the edge of the sample: its interval is open on one "
@@ -65,7 +71,12 @@ class Empirical(Method):
             )
         found = [[ordered[rank - 1] for rank in ranks], ranks, intervals]
         value, rank, interval = (pair if self.side == "both" else pair[0] for pair in found)
-        return EmpiricalResult(name, value, rank, interval, size, warnings=warnings)
+        rows = np.argsort(values)
+        beyond = [
+            rows[:rank] if level < 0.5 else rows[rank - 1 :] for level, rank in zip(self.levels(), ranks, strict=True)
+        ]
+        decisive = tail_of(sample.successful().points[np.concatenate(beyond)])
+        return EmpiricalResult(name, value, rank, interval, size, warnings=warnings, decisive=decisive)
 
     def quantities(self, result: EmpiricalResult) -> dict[str, Quantity]:
         return sided(f"quantile of {result.output}", result.value)

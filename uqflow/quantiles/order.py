@@ -7,9 +7,11 @@ from bisect import bisect_left
 from fractions import Fraction
 from typing import Any
 
+import numpy as np
 from scipy.special import betaincc
 
-from uqflow.method import Quantity
+from uqflow.arrays import Array
+from uqflow.method import Decisive, Quantity
 
 
 def confidence(size: int, excluded: int, level: float) -> float:
@@ -33,6 +35,11 @@ def sided(name: str, value: Any) -> dict[str, Quantity]:
     if isinstance(value, list):
         return {f"lower {name}": Quantity(value[0]), f"upper {name}": Quantity(value[1])}
     return {name: Quantity(value)}
+
+
+def tail_of(points: Array) -> Decisive:
+    """The k runs at or beyond an order statistic. They know their tail's probability to a share 1 / sqrt(k)."""
+    return Decisive(points, np.full(len(points), 1 / len(points)), 1 / math.sqrt(len(points)))
 
 
 def empirical_rank(level: float | Fraction, size: int) -> int:

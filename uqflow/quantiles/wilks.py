@@ -12,9 +12,9 @@ from pydantic import Field
 from uqflow import charts
 from uqflow.arrays import Array
 from uqflow.errors import StepError, StudyError
-from uqflow.method import Context, Forecast, Method, ModelStep, Plan, Quantity, Result
+from uqflow.method import Context, Decisive, Forecast, Method, ModelStep, Plan, Quantity, Result
 from uqflow.options import Count, OneOrMore, Probability
-from uqflow.quantiles.order import confidence, most_excluded, sided, smallest_size
+from uqflow.quantiles.order import confidence, most_excluded, sided, smallest_size, tail_of
 from uqflow.sample import Sample, Scheme
 from uqflow.views import Section
 from uqflow.wording import bound, count, digits_for, percent
@@ -117,7 +117,7 @@ class Wilks(Method):
         for wanted in self._names:
             name, values = sample.runs.scalar(wanted)
             outputs[name] = self._cut(values, order)
-        warnings = []
+        warnings = list(sample.caveats)
         if failed >= order:
             warnings.append(
                 f"There is no finite bound: {failed:,} of {count(size, 'run')} failed and count as the worst case. "
@@ -132,7 +132,20 @@ class Wilks(Method):
             value, rank = value[name], rank[name]
         achieved = confidence(size, order * self._cuts, self.level)
         own = None if self.of else sample
-        return WilksResult(value, rank, size, order, achieved, failed, outputs, warnings=warnings, sample=own)
+        result = WilksResult(value, rank, size, order, achieved, failed, outputs, warnings=warnings, sample=own)
+        result.decisive = self._beyond(sample.successful(), list(outputs), order)
+        return result
+
+    def _beyond(self, sample: Sample, names: list[str], order: int) -> Decisive:
+        """The runs at or beyond the bounds."""
+        rows = []
+        for name in names:
+            rising = np.argsort(sample.runs.scalars[name])
+            if self.side != "upper":
+                rows.append(rising[:order])
+            if self.side != "lower":
+                rows.append(rising[-order:])
+        return tail_of(sample.points[np.concatenate(rows)])
 
     def _cut(self, values: Array, order: int) -> dict[str, Any]:
         """A failed run is NaN, and counts as beyond every other on each side."""
@@ -170,6 +183,10 @@ class Wilks(Method):
                 panels[0].rule(x=value, label="Wilks bound" * (not index))
                 panels[1].rule(x=value)
             section.figure(name, f"The bound on the distribution of {name}.", panels)
+        section.note(
+            "The confidence is that of a size and a seed fixed beforehand. Adding runs, or drawing again, until the "
+            "bound passes a limit makes false claims far more often."
+        )
         section.answer(
             f"With {percent(self.confidence)} confidence, {' and '.join(claims)} in at least {percent(self.level)} of "
             f"cases (Wilks, order {result.order}, {count(result.size, 'run')})."
