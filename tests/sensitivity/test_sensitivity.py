@@ -100,11 +100,11 @@ def test_shapley_under_other_copulas(group):
 
 
 def test_morris():
-    found, results = analyse(dict.fromkeys("abc", UNIFORM), "3 * a - b^2", "morris", size=40)
-    assert np.allclose(
-        [found["mu"], found["mu_star"], found["sigma"]], [[3, -1, 0], [3, 1, 0], [0, 0.25, 0]], atol=0.01
-    )
-    assert results["s"].calls == 160
+    found, results = analyse(dict.fromkeys("abc", UNIFORM), "3 * a - b^2", "morris", size=2000)
+    # The effect of b is -(b + b'), for a move round the circle by a quarter to three quarters: its variance is 5 / 48.
+    assert np.allclose([found["mu"], found["mu_star"]], [[3, -1, 0], [3, 1, 0]], atol=0.02)
+    assert found["sigma"] == pytest.approx([0, (5 / 48) ** 0.5, 0], abs=0.02)
+    assert results["s"].calls == 8000
 
 
 def test_regression_against_its_definition():

@@ -11,11 +11,14 @@ from uqflow.errors import StepError, StudyError
 from uqflow.method import Context, Forecast, Method, Of, OutputName, Plan, Quantity
 from uqflow.ranks import ranks
 from uqflow.sensitivity import indices
+from uqflow.sensitivity.blocks import varying_scalars
 from uqflow.sensitivity.indices import SensitivityResult
 from uqflow.views import Section
 
 MOST_RUNS = 1000
 _FEWEST = 10
+SETTLED_RUNS = 100
+"""The standard error of r2_hsic is up to about 0.5 / sqrt(n)."""
 _KINDS = ("r2_hsic", "hsic", "p_value")
 
 
@@ -36,15 +39,18 @@ class Hsic(Method):
         import openturns as ot
 
         whole, inputs = context.sample(self.of), context.inputs
-        sample, warnings = whole.successful(), whole.warnings("these indices")
+        sample, warnings = whole.successful(), whole.warnings("these indices", self.output)
         if len(sample) < _FEWEST:
             raise StepError(f"this needs at least {_FEWEST} runs that succeed")
         rows = charts.some_rows(len(sample), MOST_RUNS)
         places = ranks(sample.points[rows])
-        outputs: dict[str, Any] = {}
-        for name, values in indices.varying(sample.runs, context, self.output, outputs, warnings).items():
-            if name in sample.runs.series:
-                del outputs[name]
+        if len(sample) < SETTLED_RUNS:
+            warnings.append(
+                f"With {len(sample)} runs, r2_hsic may be off by over 0.1, though the tests hold; use {SETTLED_RUNS}."
+            )
+        outputs: dict[str, Any] = varying_scalars(sample.runs, context, self.output, warnings)
+        for name, values in outputs.items():
+            if values is None:
                 continue
             y, found = ranks(values[rows]), np.full((3, inputs.dimension), np.nan)
             for column, (x, law) in enumerate(zip(places.T, inputs.laws, strict=True)):

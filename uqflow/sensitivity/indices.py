@@ -1,21 +1,19 @@
-"""What the sensitivity methods share: outputs as matrices, intervals, and how indices are shown."""
+"""What the sensitivity methods share: intervals, and how indices are shown."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import stdtrit
 
 from uqflow import charts
 from uqflow.arrays import Array
-from uqflow.errors import StepError
 from uqflow.method import Context, Quantity, Result
-from uqflow.models.model import Runs
-from uqflow.models.series import Series
-from uqflow.sample import Sample, Scheme
 from uqflow.views import Section
+from uqflow.wording import percent
 
 UNSETTLED = 0.1
 """An index has not converged if its interval reaches further than this on either side."""
@@ -28,46 +26,6 @@ class SensitivityResult(Result):
     calls: int
 
 
-def in_blocks(context: Context, size: int, width: int, points_of: Callable[[slice], Array]) -> Runs:
-    """Run ``size`` blocks of ``width`` points, as many at once as fit in memory."""
-    step = max(1, 20_000_000 // (width * context.inputs.dimension))
-    chunks = (points_of(slice(start, start + step)) for start in range(0, size, step))
-    return Runs.join([context.model(points.reshape(-1, context.inputs.dimension)) for points in chunks])
-
-
-def whole_blocks(runs: Runs, width: int, drop: bool, warnings: list[str]) -> tuple[Runs, Array]:
-    """The runs of the blocks without a failure, and which blocks those are."""
-    whole = np.asarray(runs.ok.reshape(-1, width).all(axis=1))
-    if runs.failed:
-        lost = f"{runs.failed:,} of {len(runs):,} runs failed ({runs.failures[~runs.ok][0].reason})"
-        if not drop or whole.sum() < 4:
-            raise StepError(
-                f"{lost}. Mend them and use --retry-failed"
-                + ", or leave out their blocks with 'drop_failed: true'" * (not drop)
-            )
-        warnings.append(
-            f"{lost}, so {int((~whole).sum()):,} of {len(whole):,} blocks are left out. "
-            "The indices are then biased toward where the solver works."
-        )
-    return runs.take(np.repeat(whole, width)) if runs.failed else runs, whole
-
-
-def varying(
-    runs: Runs, context: Context, name: str | None, outputs: dict[str, Any], warnings: list[str]
-) -> dict[str, Array]:
-    """Each output as a centred (n, times) matrix of order one. One that is constant gets no indices."""
-    matrices = {}
-    for key, found in Sample(context.inputs, np.empty(0), Scheme(""), runs).outputs(name).items():
-        values = found.on_grid(100)[1] if isinstance(found, Series) else found[:, None]
-        outputs[key] = None
-        if np.ptp(values, axis=0).max() <= 1e-12 * np.abs(values).max():
-            warnings.append(f"{key} is constant up to rounding, so it has no indices.")
-        else:
-            centred = values - values.mean(axis=0)
-            matrices[key] = centred / np.abs(centred).max()
-    return matrices
-
-
 def or_nothing(outputs: dict[str, Any], names: Sequence[str], kinds: Sequence[str]) -> dict[str, dict[str, Any]]:
     return {name: found or {kind: dict.fromkeys(names) for kind in kinds} for name, found in outputs.items()}
 
@@ -78,17 +36,47 @@ def ratio(terms: Array, variances: Array) -> tuple[Array, Array]:
     return estimate, (terms - estimate * variances[:, None]) / variances.mean()
 
 
-def with_intervals(kind: str, names: Sequence[str], estimate: Array, influence: Array) -> dict[str, Any]:
-    half = Z * influence.std(axis=0, ddof=1) / np.sqrt(len(influence))
+def half_widths(influence: Array) -> Array:
+    """Of the 95% intervals of k estimates, from the (n, k) influence of independent rows on them.
+
+    Where a few rows make most of a variance, it is itself uncertain: the degrees of freedom are Satterthwaite's.
+    """
+    squares = (influence - influence.mean(axis=0)) ** 2
+    shares = squares / (squares.sum(axis=0) + 1e-300)
+    freedom = np.clip(1 / ((shares**2).sum(axis=0) + 1e-300), 2, max(2, len(influence) - 1))
+    return stdtrit(freedom, 0.975) * influence.std(axis=0, ddof=1) / np.sqrt(len(influence))
+
+
+def with_intervals(
+    kind: str, names: Sequence[str], estimate: Array, influence: Array, reach: Array | float = 0.0
+) -> dict[str, Any]:
+    """``reach`` is the half-width of any other error, such as a metamodel's."""
+    half = np.hypot(half_widths(influence), reach)
     intervals = np.column_stack([estimate - half, estimate + half])
     return {kind: dict(zip(names, estimate, strict=True)), f"{kind}_interval": dict(zip(names, intervals, strict=True))}
 
 
-def unsettled(name: str, found: Mapping[str, Any], kinds: Sequence[str], cure: str = "a larger size") -> list[str]:
+def metamodel_reach(context: Context, output: str) -> float:
+    return context.held_out[output].share_reach() if output in context.held_out else 0.0
+
+
+def noise_share(halved_squares: Array, variances: Array) -> dict[str, Any]:
+    """The noise's share of the variance, from half the squared change of each block's repeat with another seed."""
+    (share,), influence = ratio(halved_squares[:, None], variances)
+    (half,) = half_widths(influence)
+    return {"noise_share": share, "noise_share_interval": [share - half, share + half]}
+
+
+def unsettled(
+    name: str, found: Mapping[str, Any], kinds: Sequence[str], cure: str = "a larger size", reach: float = 0.0
+) -> list[str]:
+    """``reach`` is the part of every half-width that is a metamodel's, which more of its runs would not shrink."""
     widest = max(np.ptp(interval) / 2 for kind in kinds for interval in found[f"{kind}_interval"].values())
-    return [f"The indices of {name} have not converged: one is known only to within {widest:.2g}. Use {cure}."] * bool(
-        widest > UNSETTLED
-    )
+    if not widest > UNSETTLED:
+        return []
+    if reach > 0.7 * widest:
+        cure = "more runs of the solver for the metamodel"
+    return [f"The indices of {name} have not converged: one is known only to within {widest:.2g}. Use {cure}."]
 
 
 def index_quantities(result: SensitivityResult, kind: str) -> dict[str, Quantity]:
@@ -116,6 +104,8 @@ def show_indices(result: SensitivityResult, section: Section, kinds: Sequence[st
             f"{names[k]} ({ranking[k]:.3g})" for k in order[:3] if abs(ranking[k]) >= 0.02 * abs(ranking[order[0]])
         ]
         section.answer(f"By {label}, {name} depends most on {', then '.join(leaders)}.")
+        if "noise_share" in found:
+            section.answer(f"The solver's noise makes {percent(found['noise_share'], 2)} of the variance of {name}.")
         if index < 12:
             rows = [[names[k], *(_cell(*series[kind], k) for kind in kinds)] for k in order]
             section.table(f"Indices of {name}", [f"for {name}", *kinds], rows, brief=True)
@@ -133,4 +123,8 @@ def _intervals(found: Mapping[str, Any], kind: str) -> Array | None:
 def _cell(values: Array, intervals: Array | None, row: int) -> str:
     style = ".3f" if np.nanmax(np.abs(values), initial=0) < 2 and np.nanmax(np.abs(values), initial=0) > 0.01 else ".4g"
     text = "n/a" if np.isnan(values[row]) else f"{values[row]:{style}}"
-    return text if intervals is None else f"{text} ({intervals[row, 0]:{style}} to {intervals[row, 1]:{style}})"
+    return (
+        text
+        if intervals is None or np.isnan(values[row])
+        else f"{text} ({intervals[row, 0]:{style}} to {intervals[row, 1]:{style}})"
+    )

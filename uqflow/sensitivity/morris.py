@@ -1,20 +1,86 @@
-"""Morris's elementary effects (1991), with Campolongo's mu*."""
+"""Morris's elementary effects, with the mean of their sizes, mu*, in a radial design.
+
+Each block is a base point of a Latin hypercube, and that point with each input moved in turn. A fixed grid with a fixed
+step is blind to whatever lies between its values or repeats at its step, so moves vary in length, and every value of a
+discrete input is moved to.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
+from scipy.special import stdtrit
 
+from uqflow.arrays import Array, Rng
+from uqflow.blind_spots import unseen_states
 from uqflow.errors import StudyError
+from uqflow.inputs.law import Law
+from uqflow.inputs.rare_values import states
 from uqflow.method import Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity
 from uqflow.options import Count
 from uqflow.sample import Sample, Scheme
 from uqflow.sensitivity import indices
+from uqflow.sensitivity.blocks import Layout, run_blocks
 from uqflow.sensitivity.indices import SensitivityResult
 from uqflow.views import Panel, Section
-from uqflow.wording import count
+from uqflow.wording import count, number
+
+_SCHEME = Scheme("Morris's blocks", representative=False)
+FAR_TAIL = 0.001
+"""Each input is moved once to this probability from either end, so that an effect in a tail is not an exact zero."""
+SHORTEST_MOVES = (0.1, 0.25)
+"""The range of the least move, in probability. Shorter ones magnify jumps and noise; with a longer least move, all
+would be near one half, and miss an effect of that period."""
+UNSETTLED = 0.4
+"""The half-width of an interval, over the largest mu*, at which an overlap with the leader is a doubt."""
+LOUD_NOISE = 0.15
+"""The share of the largest mu* that noise alone may give an input."""
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Of one input, in each block."""
+
+    start: Array
+    end: Array
+    length: Array
+    """Signed. The change in the output over this is the elementary effect."""
+
+
+def _stratified(size: int, rng: Rng) -> Array:
+    return (rng.permutation(size) + rng.random(size)) / size
+
+
+def _continuous_moves(law: Law, size: int, shortest: float, rng: Rng) -> Moves:
+    """A move goes round the circle of probabilities, so that its end is as uniform as its start."""
+    start = _stratified(size, rng)
+    end = (start + shortest + (1 - 2 * shortest) * _stratified(size, rng)) % 1
+    highest, lowest = end.argmax(), end.argmin()
+    if end[highest] > start[highest]:
+        end[highest] = max(end[highest], 1 - FAR_TAIL)
+    if end[lowest] < start[lowest]:
+        end[lowest] = min(end[lowest], FAR_TAIL)
+    return Moves(law.from_unit(start), law.from_unit(end), end - start)
+
+
+def _discrete_moves(values: Array, probabilities: Array, size: int, rng: Rng) -> Moves:
+    """From a value j of the law to another, k, each of the m values in turn.
+
+    A pair is then drawn with chance (p_j + p_k) / (m - 1), and weighs p_j p_k in the variance; w is the ratio of the
+    two. A change times sqrt(12 w) is on the scale of a slope along a uniform input, whose variance is 1 / 12.
+    """
+    m = len(values)
+    start = np.searchsorted(np.cumsum(probabilities)[:-1], _stratified(size, rng), side="right")
+    end, visits = np.empty(size, dtype=int), np.bincount(start, minlength=m).clip(max=1) + rng.random(m) / 2
+    for block, own in enumerate(start):
+        end[block] = np.where(np.arange(m) == own, np.inf, visits).argmin()
+        visits[end[block]] += 1
+    pair = probabilities[start], probabilities[end]
+    weight = pair[0] * pair[1] * (m - 1) / (pair[0] + pair[1])
+    return Moves(values[start], values[end], np.sign(end - start) / np.sqrt(12 * weight))
 
 
 class Morris(Method):
@@ -22,9 +88,9 @@ class Morris(Method):
     interactions. An effect is the output's change for each unit of the input's probability."""
 
     size: Annotated[Count, Field(ge=2)] = 20
-    """The number of trajectories."""
+    """The number of blocks, each of which moves every input once."""
     levels: Annotated[Count, Field(multiple_of=2, le=1000)] = 4
-    """An even number of equally likely slices of each input, whose middles are used. A step crosses half of them."""
+    """A move crosses at least one of this many equally likely slices, counted as no fewer than 4 nor more than 10."""
     output: OutputName = None
     model: ModelStep = None
 
@@ -32,43 +98,40 @@ class Morris(Method):
         if plan.inputs.copulas:
             raise StudyError("moving one input at a time needs independent inputs; use sensitivity: shapley or hsic")
         plan.check_scalars(self.output)
-        return Forecast(plan.check_size(self.size * (plan.inputs.dimension + 1)))
+        return Forecast(plan.check_size(self.size * Layout(plan.inputs.dimension + 1, plan.stochastic).runs))
+
+    def _moves(self, law: Law, rng: Rng) -> Moves:
+        if (listed := states(law)) and len(listed[0]) > 1:
+            return _discrete_moves(*listed, self.size, rng)
+        return _continuous_moves(law, self.size, float(np.clip(1 / self.levels, *SHORTEST_MOVES)), rng)
 
     def run(self, context: Context) -> SensitivityResult:
-        inputs, rng, dimension = context.inputs, context.rng, context.inputs.dimension
-        strata = np.argsort(rng.random((self.size, dimension)), axis=0) + rng.random((self.size, dimension))
-        start = (np.floor(strata / self.size * self.levels) + 0.5) / self.levels
-        steps, turns = np.where(start < 0.5, 0.5, -0.5), np.argsort(rng.random(start.shape), axis=1)
-        unit = start[:, None] + steps[:, None] * (turns[:, None] < np.arange(dimension + 1)[:, None])
-        points = inputs.from_unit(unit.reshape(-1, dimension))
-        sample = Sample(inputs, points, Scheme("Morris trajectories", representative=False), context.model(points))
-        sample.successful()
-        warnings = [f"{count(sample.runs.failed, 'run')} failed; the effects next to them are left out."] * bool(
-            sample.runs.failed
+        inputs, layout = context.inputs, Layout(context.inputs.dimension + 1, context.model.stochastic)
+        moves = [self._moves(law, context.rng) for law in inputs.laws]
+        start, end, lengths = (np.column_stack([getattr(m, key) for m in moves]) for key in ("start", "end", "length"))
+        is_moved = np.eye(layout.width, inputs.dimension, -1, dtype=bool)
+        runs = run_blocks(
+            context, self.size, layout, lambda rows: np.where(is_moved, end[rows, None], start[rows, None])
         )
+        sample = Sample(inputs, np.empty((len(runs), 0)), _SCHEME, runs)
+        sample.successful()
+        warnings = unseen_states(inputs, np.vstack([start, end]), "Use a larger size.")
+        if runs.failed:
+            warnings.append(f"{count(runs.failed, 'run')} failed; the effects next to them are left out.")
         outputs: dict[str, Any] = {}
         for name, values in sample.scalars(self.output).items():
-            outputs[name] = None
             if np.nanmax(values) - np.nanmin(values) <= 1e-12 * np.nanmax(np.abs(values)):
                 warnings.append(f"{name} is constant up to rounding, so it has no indices.")
+                outputs[name] = None
                 continue
-            effects = np.ma.masked_invalid(
-                np.take_along_axis(np.diff(values.reshape(self.size, -1)), turns, axis=1) / steps
-            )
-            star, half = (
-                abs(effects).mean(axis=0),
-                indices.Z * abs(effects).std(axis=0, ddof=1) / np.ma.sqrt(effects.count(axis=0)),
-            )
-            found = {"mu": effects.mean(axis=0), "mu_star": star, "sigma": effects.std(axis=0, ddof=1)}
-            found["mu_star_interval"] = np.ma.column_stack([star - half, star + half])
-            outputs[name] = {
-                kind: dict(zip(inputs.names, np.ma.filled(v, np.nan), strict=True)) for kind, v in found.items()
-            }
-            if not np.ma.filled(half, np.inf).max() <= 0.4 * star.max():
-                warnings.append(f"The ranking for {name} has not converged; use a larger size.")
-        return SensitivityResult(
-            indices.or_nothing(outputs, inputs.names, ("mu", "mu_star", "sigma")), len(points), warnings=warnings
-        )
+            blocks = np.ma.masked_invalid(values.reshape(self.size, layout.runs))
+            changes = blocks[:, 1:] - blocks[:, :1]
+            outputs[name] = _summary(changes[:, : inputs.dimension] / lengths, inputs.names)
+            if layout.stochastic:
+                outputs[name] |= _noise(changes[:, -2], changes[:, -1], lengths)
+            warnings += _doubts(name, outputs[name])
+        kinds = ("mu", "mu_star", "sigma")
+        return SensitivityResult(indices.or_nothing(outputs, inputs.names, kinds), len(runs), warnings=warnings)
 
     def quantities(self, result: SensitivityResult) -> dict[str, Quantity]:
         return {name: Quantity(found.value) for name, found in indices.index_quantities(result, "mu_star").items()}
@@ -77,6 +140,8 @@ class Morris(Method):
         indices.show_indices(result, section, ["sigma", "mu_star"], "mean absolute effect")
         panels = []
         for name, found in list(result.outputs.items())[:6]:
+            if "noise" in found:
+                section.answer(f"The solver's noise in {name} has deviation {context.amount(name, found['noise'], 2)}.")
             star, sigma = (np.array(list(found[kind].values()), dtype=float) for kind in ("mu_star", "sigma"))
             if np.isfinite(star).any():
                 top = [k for k in np.argsort(-np.nan_to_num(star))[:8] if star[k] > 0.05 * np.nanmax(star)]
@@ -89,3 +154,35 @@ class Morris(Method):
         section.figure(
             "plane", "The Morris plane. Inputs to the right matter; those high up act non-linearly or together.", panels
         )
+
+
+def _summary(effects: np.ma.MaskedArray, names: list[str]) -> dict[str, Any]:
+    """Of the (blocks, d) effects, masked where a run failed."""
+    star, counts = abs(effects).mean(axis=0), effects.count(axis=0)
+    half = stdtrit(np.maximum(counts - 1, 1), 0.975) * abs(effects).std(axis=0, ddof=1) / np.ma.sqrt(counts)
+    found = {"mu": effects.mean(axis=0), "mu_star": star, "sigma": effects.std(axis=0, ddof=1)}
+    found["mu_star_interval"] = np.ma.column_stack([star - half, star + half])
+    return {kind: dict(zip(names, np.ma.filled(v, np.nan), strict=True)) for kind, v in found.items()}
+
+
+def _noise(same_seed: np.ma.MaskedArray, other_seed: np.ma.MaskedArray, lengths: Array) -> dict[str, float]:
+    """From the change in each block's repeats: the noise's deviation, and the mu* that it would give an idle input."""
+    floor = abs(same_seed).mean() * np.abs(1 / lengths).mean(axis=0).max()
+    deviation = np.ma.sqrt((other_seed**2).mean() / 2)
+    return {"noise": float(np.ma.filled(deviation, np.nan)), "mu_star_of_noise": float(np.ma.filled(floor, np.nan))}
+
+
+def _doubts(name: str, found: dict[str, Any]) -> list[str]:
+    largest = np.nan_to_num(list(found["mu_star"].values())).max()
+    if found.get("mu_star_of_noise", 0) > LOUD_NOISE * largest:
+        return [
+            f"The solver's noise alone gives an input a mu_star of about {number(found['mu_star_of_noise'], 2)} for "
+            f"{name}. Have the solver take uqflow's seed, or use sensitivity: sobol, which takes the noise off."
+        ]
+    low, high = np.transpose(list(found["mu_star_interval"].values()))
+    leader = np.nan_to_num(list(found["mu_star"].values())).argmax()
+    is_vague = ~((high - low) / 2 <= UNSETTLED * largest)
+    is_rival = ~(high < low[leader]) & (np.arange(len(low)) != leader)
+    if (is_rival & (is_vague | is_vague[leader])).any():
+        return [f"The ranking for {name} has not converged; use a larger size."]
+    return []

@@ -2,6 +2,7 @@
 
 For an order of the inputs, a point is drawn, and then again given its first k values. Half the squared change in the
 output estimates the variance left once those k are known, and each input is credited with the fall that it brings.
+For a stochastic solver, the variance that is left once all the inputs are known is the noise's.
 """
 
 from __future__ import annotations
@@ -12,12 +13,15 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
+from scipy.special import ndtr, ndtri
 
-from uqflow.arrays import Array
+from uqflow.arrays import Array, Rng
 from uqflow.inputs.joint import Inputs
+from uqflow.inputs.rare_values import raise_rare_values
 from uqflow.method import Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity
 from uqflow.options import Count
 from uqflow.sensitivity import indices
+from uqflow.sensitivity.blocks import Layout, run_blocks, varying, whole_blocks
 from uqflow.sensitivity.indices import SensitivityResult
 from uqflow.views import Section
 
@@ -35,6 +39,19 @@ def _chains(inputs: Inputs, order: Array, normal: Array) -> Array:
     return inputs.from_scores(scores).reshape(len(normal), -1, inputs.dimension)
 
 
+def _coordinates(inputs: Inputs, size: int, rng: Rng) -> tuple[Array, Array]:
+    """Two points for each block, as (size, 2, d) normal coordinates, and each block's weight."""
+    normal = rng.standard_normal((2 * size, inputs.dimension))
+    unit = ndtr(normal)
+    raised, weights = raise_rare_values(inputs, unit)
+    normal = np.where(raised == unit, normal, ndtri(raised))
+    return normal.reshape(size, 2, -1), weights.reshape(size, 2).prod(axis=1)
+
+
+def _layout(dimension: int, stochastic: bool) -> Layout:
+    return Layout(dimension + 1, stochastic, repeated=dimension)
+
+
 class Shapley(Method):
     """Shares of the variance that sum to 1, for dependent inputs too. It costs size * (inputs + 1) runs, so it is
     usually run on a metamodel."""
@@ -48,7 +65,7 @@ class Shapley(Method):
 
     def plan(self, plan: Plan) -> Forecast:
         plan.check_output(self.output, scalar=False)
-        return Forecast(plan.check_size(self.size * (plan.inputs.dimension + 1)))
+        return Forecast(plan.check_size(self.size * _layout(plan.inputs.dimension, plan.stochastic).runs))
 
     def run(self, context: Context) -> SensitivityResult:
         inputs, rng, dimension = context.inputs, context.rng, context.inputs.dimension
@@ -59,7 +76,7 @@ class Shapley(Method):
             else np.argsort(rng.random((_ORDERS // 2, dimension)))
         )
         orders = orders if complete else np.stack([orders, orders[:, ::-1]], axis=1).reshape(-1, dimension)
-        which, normal = np.arange(self.size) % len(orders), rng.standard_normal((self.size, 2, dimension))
+        which, (normal, weights) = np.arange(self.size) % len(orders), _coordinates(inputs, self.size, rng)
 
         def points_of(rows: slice) -> Array:
             points = np.empty((len(which[rows]), dimension + 1, dimension))
@@ -67,20 +84,30 @@ class Shapley(Method):
                 points[which[rows] == index] = _chains(inputs, orders[index], normal[rows][which[rows] == index])
             return points
 
-        runs = indices.in_blocks(context, self.size, dimension + 1, points_of)
+        layout = _layout(dimension, context.model.stochastic)
+        runs = run_blocks(context, self.size, layout, points_of)
         warnings: list[str] = []
-        outputs: dict[str, Any] = {}
-        kept, whole = indices.whole_blocks(runs, dimension + 1, self.drop_failed, warnings)
-        for name, values in indices.varying(kept, context, self.output, outputs, warnings).items():
-            values = values.reshape(-1, dimension + 1, values.shape[1])
-            left = ((values - values[:, -1:]) ** 2).sum(axis=2) / 2
-            falls = np.take_along_axis(-np.diff(left), np.argsort(orders)[which[whole]], axis=1)
-            estimate, influence = indices.ratio(falls, left[:, 0] + 1e-300)
+        kept, whole = whole_blocks(runs, layout.runs, self.drop_failed, warnings)
+        outputs: dict[str, Any] = varying(kept, layout.runs, context, self.output, warnings)
+        for name, output in outputs.items():
+            if not output:
+                continue
+            blocks, reach = whole[output.blocks], indices.metamodel_reach(context, name)
+            values = output.values * np.sqrt(weights[blocks])[:, None, None]
+            left = ((values - values[:, [dimension]]) ** 2).sum(axis=2) / 2
+            variances = left[:, 0] + 1e-300
+            if layout.stochastic:
+                left[:, dimension] = left[:, dimension + 1]
+                variances = ((values[:, 0] - values[:, -1]) ** 2).sum(axis=1) / 2 + 1e-300
+            falls = np.take_along_axis(-np.diff(left[:, : dimension + 1]), np.argsort(orders)[which[blocks]], axis=1)
+            estimate, influence = indices.ratio(falls, variances)
             if not complete:  # blocks that share an order are not independent
-                pairs = which[whole] // 2
+                pairs = which[blocks] // 2
                 influence = np.array([influence[pairs == pair].mean(axis=0) for pair in np.unique(pairs)])
-            outputs[name] = indices.with_intervals("shapley", inputs.names, estimate, influence)
-            warnings += indices.unsettled(name, outputs[name], ("shapley",))
+            outputs[name] = indices.with_intervals("shapley", inputs.names, estimate, influence, reach)
+            if layout.stochastic:
+                outputs[name] |= indices.noise_share(left[:, -1], variances)
+            warnings += indices.unsettled(name, outputs[name], ("shapley",), reach=reach)
         return SensitivityResult(
             indices.or_nothing(outputs, inputs.names, ("shapley", "shapley_interval")), len(runs), warnings=warnings
         )

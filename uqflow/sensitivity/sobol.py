@@ -3,6 +3,9 @@
 Total indices are Jansen's. First-order ones mix Saltelli's estimator, which is best for small indices, with Janon's,
 which is best for large ones, in the proportion of least variance. Neither SciPy nor OpenTURNS offers that, groups
 and series together.
+
+Blocks in which a discrete input has a rare value are drawn more often, and weighed down. For a stochastic solver the
+noise is one more factor: B has a seed of its own, and what noise the common seed leaves is taken off the total indices.
 """
 
 from __future__ import annotations
@@ -16,11 +19,14 @@ from uqflow.arrays import Array
 from uqflow.designs.sequences import MAX_DIMENSION, sobol
 from uqflow.errors import StudyError, unknown
 from uqflow.inputs.joint import Inputs
+from uqflow.inputs.rare_values import raise_rare_values
 from uqflow.method import Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity
 from uqflow.options import Count, OneOrMore
 from uqflow.ranks import ranks
 from uqflow.sensitivity import indices
-from uqflow.sensitivity.indices import SensitivityResult, ratio, with_intervals
+from uqflow.sensitivity.blocks import Layout, run_blocks, varying, whole_blocks
+from uqflow.sensitivity.indices import SensitivityResult, Z, ratio, with_intervals
+from uqflow.sensitivity.main_effects import main_effect
 from uqflow.views import Section
 
 _KINDS = ("first", "total", "first_interval", "total_interval")
@@ -57,8 +63,10 @@ class Sobol(Method):
             raise StudyError("each group needs a name and inputs of its own", "groups")
         return factors | single
 
-    def _width(self, factors: int) -> int:
-        return 2 + factors * (2 if self.second_order else 1)
+    def _layout(self, factors: int, stochastic: bool) -> Layout:
+        """A block is A, B, then A with each factor from B; for second order, then B with each factor from A."""
+        mirrored = range(2 + factors, 2 + 2 * factors) if self.second_order else range(0)
+        return Layout(2 + factors + len(mirrored), stochastic, second_seed=(1, *mirrored))
 
     def plan(self, plan: Plan) -> Forecast:
         factors = self.factors(plan.inputs)
@@ -75,7 +83,7 @@ class Sobol(Method):
                 raise StudyError(
                     f"this takes a size of at least 8, and from 1 to {MAX_DIMENSION // 2:,} uncertain inputs", "size"
                 )
-            return Forecast(plan.check_size(self.size * self._width(len(factors))))
+            return Forecast(plan.check_size(self.size * self._layout(len(factors), plan.stochastic).runs))
         for key in self.model_fields_set & {"size", "groups", "second_order", "drop_failed", "model"}:
             raise StudyError("this needs runs of the step's own; remove it, or 'of'", key)
         if (plan.sample(self.of).size or 50) < 50:
@@ -86,26 +94,32 @@ class Sobol(Method):
         if self.of:
             return self._from_table(context, self.of)
         inputs, factors = context.inputs, self.factors(context.inputs)
-        unit = sobol(self.size, 2 * inputs.dimension, context.rng)
-        a, b = (inputs.from_independent(half) for half in np.hsplit(unit, 2))
+        halves = np.hsplit(sobol(self.size, 2 * inputs.dimension, context.rng), 2)
+        (a, weights_a), (b, weights_b) = (raise_rare_values(inputs, half) for half in halves)
+        a, b = inputs.from_independent(a), inputs.from_independent(b)
         from_b = np.zeros((len(factors), inputs.dimension), dtype=bool)
         for row, columns in zip(from_b, factors.values(), strict=True):
             row[columns] = True
         pattern = np.vstack([np.zeros_like(from_b[0]), np.ones_like(from_b[0]), from_b, *[~from_b] * self.second_order])
-        runs = indices.in_blocks(
-            context, self.size, len(pattern), lambda rows: np.where(pattern, b[rows, None], a[rows, None])
-        )
+        layout = self._layout(len(factors), context.model.stochastic)
+        runs = run_blocks(context, self.size, layout, lambda rows: np.where(pattern, b[rows, None], a[rows, None]))
         warnings: list[str] = []
-        outputs: dict[str, Any] = {}
-        kept, _ = indices.whole_blocks(runs, len(pattern), self.drop_failed, warnings)
-        for name, values in indices.varying(kept, context, self.output, outputs, warnings).items():
-            outputs[name] = self._estimate(values.reshape(-1, len(pattern), values.shape[1]), list(factors))
-            warnings += indices.unsettled(name, outputs[name], ("first", "total"))
+        kept, whole = whole_blocks(runs, layout.runs, self.drop_failed, warnings)
+        outputs: dict[str, Any] = varying(kept, layout.runs, context, self.output, warnings)
+        for name, output in outputs.items():
+            if output:
+                weights, reach = (weights_a * weights_b)[whole][output.blocks], indices.metamodel_reach(context, name)
+                outputs[name] = self._estimate(output.values, weights, layout, list(factors), reach)
+                warnings += indices.unsettled(name, outputs[name], ("first", "total"), reach=reach)
         return SensitivityResult(indices.or_nothing(outputs, list(factors), _KINDS), len(runs), warnings=warnings)
 
-    def _estimate(self, values: Array, names: list[str]) -> dict[str, Any]:
-        """``values`` has the shape (blocks, runs of a block, times)."""
-        values = values - values[:, :2].mean(axis=(0, 1))
+    def _estimate(
+        self, values: Array, weights: Array, layout: Layout, names: list[str], reach: float
+    ) -> dict[str, Any]:
+        """``values`` has the shape (blocks, runs of a block, times), and ``weights`` one number for each block."""
+        # Every term below is a product of two values, so each value carries the root of its block's weight.
+        values = values - np.average(values[:, :2].mean(axis=1), axis=0, weights=weights)
+        values *= np.sqrt(weights)[:, None, None]
         a, b, mixed = values[:, :1], values[:, 1:2], values[:, 2 : 2 + len(names)]
         variances = (values**2).mean(axis=1).sum(axis=1) + 1e-300  # of all the runs, which beats that of A and B
         small, small_influence = ratio((b * (mixed - a)).sum(axis=2), variances)
@@ -113,35 +127,36 @@ class Sobol(Method):
         difference = -gap_influence - small_influence
         share = np.clip(-(small_influence * difference).sum(axis=0) / ((difference**2).sum(axis=0) + 1e-300), 0, 1)
         first, influence = small + share * (1 - gap - small), small_influence + share * difference
-        found = with_intervals("first", names, first, influence)
-        found |= with_intervals("total", names, *ratio(((a - mixed) ** 2 / 2).sum(axis=2), variances))
+        found = with_intervals("first", names, first, influence, reach)
+
+        from_a = ((values - a) ** 2 / 2).sum(axis=2)
+        left_noise = from_a[:, [layout.width]] if layout.stochastic else 0.0
+        found |= with_intervals("total", names, *ratio(from_a[:, 2 : 2 + len(names)] - left_noise, variances), reach)
+        if layout.stochastic:
+            found |= indices.noise_share(from_a[:, -1], variances)
         if self.second_order and len(names) > 1:
             i, j = np.array(list(combinations(range(len(names)), 2))).T
-            mirrored = values[:, 2 + len(names) :]
+            mirrored = values[:, 2 + len(names) : layout.width]
             # The mirrored run of i shares i and j with the mixed run of j; what A and B share with each cancels.
             terms = np.einsum("nit,njt->nij", mirrored - b, mixed - a)
             pairs = [f"{names[p]}, {names[q]}" for p, q in zip(i, j, strict=True)]
-            found |= with_intervals("second", pairs, *ratio((terms[:, i, j] + terms[:, j, i]) / 2, variances))
+            found |= with_intervals("second", pairs, *ratio((terms[:, i, j] + terms[:, j, i]) / 2, variances), reach)
         return found
 
     def _from_table(self, context: Context, of: str) -> SensitivityResult:
-        """Regress on cosines of each input's ranks, and take off what so many terms would explain by chance."""
-        whole = context.sample(of)
-        sample, warnings, names = whole.successful(), whole.warnings("these indices"), context.inputs.names
-        size, places = len(sample), ranks(sample.points)
-        outputs: dict[str, Any] = {}
-        for name, values in indices.varying(sample.runs, context, self.output, outputs, warnings).items():
-            variances, estimates, influences = (values**2).sum(axis=1), [], []
-            for column in places.T:
-                distinct, terms = np.unique(column), int(min(1.5 * size ** (1 / 3), 30))
-                cosines = np.cos(np.pi * np.outer((column + 0.5) / size, np.arange(terms + 1)))
-                basis = np.linalg.qr(1.0 * (column[:, None] == distinct) if len(distinct) <= terms + 1 else cosines)[0]
-                fitted, chance = basis @ (basis.T @ values), (basis.shape[1] - 1) / max(1, size - basis.shape[1])
-                missed, influence = ratio(((values - fitted) ** 2).sum(axis=1, keepdims=True), variances)
-                estimates.append(1 - missed[0] * (1 + chance))
-                influences.append(influence[:, 0])
-            outputs[name] = with_intervals("first", names, np.array(estimates), np.transpose(influences))
-            warnings += indices.unsettled(name, outputs[name], ("first",), "more runs, or a metamodel")
+        whole, names = context.sample(of), context.inputs.names
+        sample, warnings = whole.successful(), whole.warnings("these indices", self.output)
+        outputs: dict[str, Any] = varying(sample.runs, 1, context, self.output, warnings)
+        for name, output in outputs.items():
+            if not output:
+                continue
+            values, reach = output.values[:, 0], indices.metamodel_reach(context, name)
+            fits = [main_effect(column, values) for column in ranks(sample.points[output.blocks]).T]
+            variances = (values**2).sum(axis=1) * len(values) / (len(values) - 1)
+            missed, influence = ratio(np.column_stack([fit.unbiased_squares for fit in fits]), variances)
+            of_fit = np.array([np.hypot(Z * fit.chance_error, 2 * fit.overlooked) for fit in fits]) / variances.mean()
+            outputs[name] = with_intervals("first", names, 1 - missed, influence, np.hypot(of_fit, reach))
+            warnings += indices.unsettled(name, outputs[name], ("first",), "more runs, or a metamodel", reach)
         return SensitivityResult(indices.or_nothing(outputs, names, _KINDS[::2]), 0, warnings=warnings)
 
     def quantities(self, result: SensitivityResult) -> dict[str, Quantity]:
@@ -155,6 +170,8 @@ class Sobol(Method):
                 "The intervals treat the blocks as independent. They are a Sobol sequence, "
                 "so the intervals are conservative."
             )
+        if self.of and context.model.stochastic:
+            section.note("The indices are shares of the whole variance, the solver's noise included.")
         for name, found in result.outputs.items():
             if "second" in found:
                 rows = [[pair, value, *found["second_interval"][pair]] for pair, value in found["second"].items()]
