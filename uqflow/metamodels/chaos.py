@@ -10,8 +10,8 @@ from pydantic import Field
 
 from uqflow import charts
 from uqflow.arrays import Array, Rng
-from uqflow.errors import StepError, StudyError
-from uqflow.inputs.polynomials import Polynomials, polynomials_of
+from uqflow.errors import StepError, StudyError, listing
+from uqflow.inputs.polynomials import Polynomials, is_positive_and_skewed, logarithmic_polynomials_of, polynomials_of
 from uqflow.metamodels.expansion import (
     Expansion,
     Term,
@@ -24,14 +24,18 @@ from uqflow.metamodels.expansion import (
 )
 from uqflow.metamodels.fitted import OutputModel
 from uqflow.metamodels.metamodel import MetamodelMethod, Training
-from uqflow.metamodels.predictor import Fitted, folds
+from uqflow.metamodels.moments import decomposition, rests_beyond_runs
+from uqflow.metamodels.predictor import Fitted, folds, q2
 from uqflow.method import Context, Forecast, Plan
+from uqflow.models.series import time_weights
 from uqflow.options import Count
 from uqflow.views import Section
 
 MAX_DEGREE = 20
 MAX_TERMS = 5000
 _MOST_VALUES = 1e7
+_EXACT = 1 - 1e-14
+"""A Q2 that only rounding keeps from 1."""
 
 
 class Chaos(MetamodelMethod):
@@ -62,9 +66,28 @@ class Chaos(MetamodelMethod):
         return super().plan(plan)
 
     def fit(self, training: Training, values: Array, rng: Rng) -> Fitted:
-        bases = [polynomials_of(law, max(MAX_DEGREE, len(law.labels))) for law in training.inputs.laws]
-        points, projectable = training.points, training.weights is not None and not training.inputs.copulas
-        solver = self.solver or ("quadrature" if projectable else "sparse")
+        """Positive skewed inputs are tried in their logarithms too. A fit that stays tame beyond the runs comes first,
+        and then the better Q2."""
+        laws, is_projectable = training.inputs.laws, training.weights is not None and not training.inputs.copulas
+        solver = self.solver or ("quadrature" if is_projectable else "sparse")
+        own = [polynomials_of(law, max(MAX_DEGREE, len(law.labels))) for law in laws]
+        plain = self._fit_on(own, solver, training, values, rng)
+        logged = [c for c, law in enumerate(laws) if is_positive_and_skewed(law) and training.points[:, c].min() > 0]
+        if not logged or solver == "quadrature" or q2(values, plain.held_out) > _EXACT:
+            return plain
+        bases = [logarithmic_polynomials_of(law, MAX_DEGREE) if c in logged else own[c] for c, law in enumerate(laws)]
+        in_logarithms = self._fit_on(bases, solver, training, values, rng)
+        in_logarithms.details["logarithms"] = [training.inputs.names[column] for column in logged]
+
+        def merit(fitted: Fitted) -> tuple[bool, float]:
+            assert isinstance(fitted.predictor, Expansion)
+            is_tame = not rests_beyond_runs(fitted.predictor, training.inputs, training.points)
+            return is_tame, np.nan_to_num(q2(values, fitted.held_out), nan=-np.inf)
+
+        return max(plain, in_logarithms, key=merit)
+
+    def _fit_on(self, bases: list[Polynomials], solver: str, training: Training, values: Array, rng: Rng) -> Fitted:
+        points = training.points
         centred = values - values.mean()
         if solver == "quadrature":
             if training.weights is None:
@@ -134,41 +157,31 @@ class Chaos(MetamodelMethod):
         return chosen, coefficients, held_out
 
     def summarise(
-        self, output: OutputModel, training: Training, values: Array, rng: Rng
+        self, output: OutputModel, training: Training, values: Array, noise: Array, rng: Rng
     ) -> tuple[dict[str, Any], list[str]]:
         inputs, expansions = training.inputs, [p for p in output.predictors if isinstance(p, Expansion)]
         if len(expansions) < len(output.predictors):
             return {"mean": values[0], "std": 0 * values[0], "first": None, "total": None}, []
         if inputs.copulas:
             predicted = output.predict(inputs.sample(min(100_000, 5_000_000 // inputs.dimension), rng))
-            found = {"mean": predicted.mean(axis=0), "std": predicted.std(axis=0), "first": None, "total": None}
-            return found, [
+            std = np.sqrt(predicted.var(axis=0) + noise)
+            return {"mean": predicted.mean(axis=0), "std": std, "first": None, "total": None}, [
                 "the inputs are dependent, so its moments are sampled and it has no Sobol indices; "
                 "use sensitivity: shapley."
             ]
-        places = {
-            term: row for row, term in enumerate(dict.fromkeys(t for expansion in expansions for t in expansion.terms))
-        }
-        scores = np.zeros((len(places), len(expansions)))
-        for column, expansion in enumerate(expansions):
-            scores[[places[term] for term in expansion.terms], column] = expansion.coefficients
-        squares = scores[1:, 0] ** 2 if output.modes is None else (scores[1:] @ output.modes) ** 2
-        first, total = np.zeros((2, inputs.dimension))
-        for term, share in zip(
-            list(places)[1:],
-            squares.reshape(len(squares), -1 if len(squares) else 1).sum(axis=1) / (squares.sum() or 1),
-            strict=True,
-        ):
-            total[[column for column, _ in term]] += share
-            first[term[0][0]] += share * (len(term) == 1)
-        found = {"mean": output.combine(scores[:1])[0], "std": np.sqrt(squares.sum(axis=0))}
-        found |= {
-            key: dict(zip(inputs.names, shares, strict=True)) for key, shares in (("first", first), ("total", total))
-        }
-        wild = squares.sum() > 2.5 * values.var(axis=0).sum() and training.weights is None
-        return found, [
-            "most of its variance comes from beyond the runs, so its moments and indices are unreliable."
-        ] * bool(wild)
+        weights = np.ones(1) if output.time is None else time_weights(output.time)
+        parts = decomposition(expansions, output.modes, weights, inputs.dimension)
+        variance = parts.variance + noise
+        explained = parts.variance @ weights / (variance @ weights or 1)
+        found = {"mean": output.combine(parts.mean_scores)[0], "std": np.sqrt(variance.reshape(values.shape[1:]))}
+        found["first"] = dict(zip(inputs.names, explained * parts.first, strict=True))
+        found["total"] = dict(zip(inputs.names, explained * parts.total, strict=True))
+        if training.weights is None and rests_beyond_runs(expansions[0], inputs, training.points):
+            return found, [
+                "much of its variance comes from beyond the runs, so its moments and indices are unreliable; use more "
+                "runs, or a lower degree."
+            ]
+        return found, []
 
     def show_output(self, name: str, found: dict[str, Any], context: Context, section: Section) -> None:
         if "terms" in found:
@@ -176,6 +189,8 @@ class Chaos(MetamodelMethod):
                 f"From its {found['terms']} terms of degree up to {found['degree']}, {name} has mean "
                 f"{context.amount(name, found['mean'], 5)} and standard deviation {context.amount(name, found['std'])}."
             )
+        if "logarithms" in found:
+            section.note(f"{name}: the polynomials are in the logarithms of {listing(found['logarithms'])}.")
         if found["first"]:
             series = {key: (np.array(list(found[key].values())), None) for key in ("first", "total")}
             panel = charts.ranked_bars(context.inputs.names, "Sobol index", series)

@@ -21,7 +21,8 @@ from uqflow.models.blocks import BlockModel
 from uqflow.models.model import Output
 from uqflow.models.series import Series
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks ``Polynomials.logarithmic``, whose default it means."""
 
 
 @dataclass

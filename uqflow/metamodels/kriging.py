@@ -54,15 +54,16 @@ class Kriging(MetamodelMethod):
         from uqflow.metamodels.likelihood import Settings, fit_process
 
         stated = math.inf if self.kernel == "gaussian" else self.regularity or (2.5 if self.kernel else None)
+        has_noise = True if self.noise is None and training.stochastic else self.noise
         settings = Settings(
-            [stated] if stated else [2.5, 1.5, 3.5, math.inf], _DEGREES[self.trend], self.criterion, self.noise
+            [stated] if stated else [2.5, 1.5, 3.5, math.inf], _DEGREES[self.trend], self.criterion, has_noise
         )
         points, repeats, scaling = training.points, training.repeats, training.scaling()
         process = fit_process(points, values, settings, rng, scaling, repeats)
         held_out, deviations = process.leave_one_out()
         # With few runs for each length, the lengths have learnt the runs that leave-one-out leaves out.
         if len(process.terms) + 5 < len(values) < min(12 * len(process.lengths), 300):
-            again = Settings([process.regularity], settings.degree, self.criterion, self.noise)
+            again = Settings([process.regularity], settings.degree, self.criterion, has_noise)
             for kept, held in folds(len(values), 10 if len(values) < 60 else 5, rng):
                 part = fit_process(points[kept], values[kept], again, rng, scaling, repeats[kept])
                 held_out[held] = part.predict(points[held])
@@ -76,10 +77,10 @@ class Kriging(MetamodelMethod):
                 f"its 95% intervals hold only {percent(covered, 2)} of the left-out runs; do not rely on its variance."
             )
         noise = math.sqrt(process.nugget * process.variance)
-        if self.noise is None and noise > 0.05 * values.std():
+        if has_noise is None and noise > 0.05 * values.std():
             warnings.append(
                 f"a noise of {number(noise, 2)} was fitted, so the runs are smoothed. If the solver is exact, "
-                "more runs will help."
+                "more runs will help; if it is random, declare it 'stochastic: true'."
             )
         lengths = {
             training.inputs.names[owner]: length

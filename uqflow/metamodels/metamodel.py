@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from uqflow import charts
 from uqflow.arrays import Array, Rng, is_constant
+from uqflow.blind_spots import unseen_states
 from uqflow.errors import StepError, StudyError
+from uqflow.held_out import HeldOut
 from uqflow.inputs.joint import Inputs
 from uqflow.metamodels.fitted import OutputModel, Surrogate
+from uqflow.metamodels.noise import Noise, NoisyModel, noise_share
 from uqflow.metamodels.predictor import Constant, Fitted, Scaling, q2
 from uqflow.method import HIDDEN, Context, Forecast, Method, Of, OutputName, Plan, Quantity, Result
+from uqflow.models.model import Model
 from uqflow.models.series import Series
 from uqflow.sample import Sample, Scheme
 from uqflow.views import Panel, Section
-from uqflow.wording import count
+from uqflow.wording import count, percent
 
 MOST_COMPONENTS = 15
 _FEWEST = 4
+POOR = 0.9
+"""A Q2 under this is reported by the metamodel's own step."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,7 @@ class Training:
     repeats: Array
     scheme: Scheme
     weights: Array | None = None
+    stochastic: bool = False
 
     @property
     def words(self) -> list[int]:
@@ -50,6 +57,19 @@ class MetamodelResult(Result):
     surrogate: Surrogate = field(metadata=HIDDEN)
     validation: dict[str, list[tuple[str, Array, Array]]] = field(metadata=HIDDEN)
     """By output: what the check is, the observed values and the predicted ones."""
+    points: Array = field(metadata=HIDDEN)
+    """The distinct points that it was fitted to."""
+    held_out: dict[str, HeldOut] = field(default_factory=dict, metadata=HIDDEN)
+    noises: dict[str, Noise] = field(default_factory=dict, metadata=HIDDEN)
+    """By output, if the solver is stochastic."""
+    caveats: dict[str | None, list[str]] = field(default_factory=dict, metadata=HIDDEN)
+    """Warnings about the runs that every step on this metamodel repeats: by output, and under None for all."""
+
+    def model(self, noise_rng: Rng | None = None) -> Model:
+        """With a generator, it is as random as the solver."""
+        if self.noises and noise_rng:
+            return NoisyModel(self.surrogate, self.noises, noise_rng)
+        return self.surrogate.model()
 
 
 def q2_text(value: float | None) -> str:
@@ -75,9 +95,9 @@ class MetamodelMethod(Method):
         )
 
     def summarise(
-        self, output: OutputModel, training: Training, values: Array, rng: Rng
+        self, output: OutputModel, training: Training, values: Array, noise: Array, rng: Rng
     ) -> tuple[dict[str, Any], list[str]]:
-        """More fields and warnings for a whole output."""
+        """More fields and warnings for a whole output. ``noise`` is the variance of a random solver, at each time."""
         return {}, []
 
     def plan(self, plan: Plan) -> Forecast:
@@ -93,58 +113,70 @@ class MetamodelMethod(Method):
         return Forecast(outputs=outputs, is_model=True)
 
     def run(self, context: Context) -> MetamodelResult:
-        result = self.build(context.sample(self.of), context.rng)
-        if self.test:
-            self._test(result, context.sample(self.test), context.sample(self.of))
-        for name, found in result.outputs.items():
-            scores = [found[key] for key in ("q2", "q2_test") if np.isfinite(found.get(key, np.nan))]
-            result.surrogate.outputs[name].q2 = min(scores, default=None)
-            if not scores:
-                result.warnings.append(f"The metamodel of {name} is not validated; give it a 'test' design.")
-            elif min(scores) < 0.9:
-                result.warnings.append(
-                    f"The metamodel of {name} is poor (Q2 = {q2_text(min(scores))}); use more runs, or another kind."
-                )
-        return result
+        test = context.sample(self.test) if self.test else None
+        return self.build(context.sample(self.of), context.rng, test, context.model.stochastic)
 
-    def build(self, whole: Sample, rng: Rng) -> MetamodelResult:
-        sample, warnings = whole.successful(), []
-        if failed := whole.runs.failed:
-            warnings.append(
-                f"{failed:,} of {count(len(whole), 'run')} failed; "
-                "the metamodel still predicts where they lie, with nothing to go on."
-            )
-        points, where, repeats = np.unique(sample.points, axis=0, return_inverse=True, return_counts=True)
-        if problem := self.size_problem(*points.shape):
-            raise StepError(problem)
-        weights = None if sample.weights is None or failed else np.bincount(where, sample.weights)
-        training = Training(sample.inputs, points, repeats, sample.scheme, weights)
-        words = [list(law.labels) for law in sample.inputs.laws]
+    def build(self, whole: Sample, rng: Rng, test: Sample | None = None, stochastic: bool = False) -> MetamodelResult:
+        """Fit each output, and validate it."""
+        sample, failed = whole.successful(), whole.runs.failed
+        points = np.unique(sample.points, axis=0)
         surrogate = Surrogate(
             re.sub("(?<=.)(?=[A-Z])", "_", type(self).__name__).lower(),
             sample.inputs.names,
-            words,
+            [list(law.labels) for law in sample.inputs.laws],
             np.array([points.min(axis=0), points.max(axis=0)]),
             {},
         )
-        result = MetamodelResult({}, len(sample), failed, surrogate, {}, warnings=warnings)
-        for name, found in sample.outputs(self.output).items():
-            time, observed = found.on_grid() if isinstance(found, Series) else (None, found)
-            values = np.zeros((len(points), *observed.shape[1:]))
-            np.add.at(values, where, observed)
-            values = (values.T / repeats).T
-            output, scores = _decomposed(time, values)
-            fits = [self._fit_any(training, column, rng) for column in scores.T]
-            output.predictors = [fitted.predictor for fitted in fits]
-            held_out = output.combine(np.column_stack([fitted.held_out for fitted in fits]))[where]
-            more, doubts = self.summarise(output, training, values, rng)
-            details = fits[0].details if time is None else {"components": len(fits)}
-            result.outputs[name] = (
-                {"q2": q2(observed, held_out), "rmse": np.sqrt(np.mean((observed - held_out) ** 2))} | details | more
+        result = MetamodelResult({}, len(sample), failed, surrogate, {}, points)
+        if failed:
+            sample = replace(sample, weights=None)
+            result.warnings.append(
+                f"{failed:,} of {count(len(whole), 'run')} failed; "
+                "the metamodel still predicts where they lie, with nothing to go on."
             )
-            result.warnings += [f"{name}: {text}" for text in (*fits[0].warnings, *doubts)]
-            result.validation[name], surrogate.outputs[name] = [("cross-validation", observed, held_out)], output
+        result.caveats[None] = [*whole.caveats, *unseen_states(sample.inputs, points)]
+        for name in sample.outputs(self.output):
+            self._add_output(name, sample, stochastic, result, rng)
+        result.warnings += [text for texts in result.caveats.values() for text in texts]
+        if test:
+            self._test(result, test, whole)
+        for name in result.outputs:
+            _judge(name, result)
         return result
+
+    def _add_output(self, name: str, sample: Sample, stochastic: bool, result: MetamodelResult, rng: Rng) -> None:
+        found, at = sample.outputs(name)[name], sample.points
+        if isinstance(found, Series):
+            aligned = found.aligned(name, may_leave_out=sample.weights is None)
+            time, observed, at, result.caveats[name] = aligned.times, aligned.values, at[aligned.kept], aligned.warnings
+        else:
+            time, observed = None, found
+        points, where, repeats = np.unique(at, axis=0, return_inverse=True, return_counts=True)
+        if problem := self.size_problem(*points.shape):
+            raise StepError(problem)
+        weights = None if sample.weights is None else np.bincount(where, sample.weights)
+        training = Training(sample.inputs, points, repeats, sample.scheme, weights, stochastic)
+        sums = np.zeros((len(points), *observed.shape[1:]))
+        np.add.at(sums, where, observed)
+        values = (sums.T / repeats).T
+
+        output, scores = _decomposed(time, values)
+        fits = [self._fit_any(training, column, rng) for column in scores.T]
+        output.predictors = [fitted.predictor for fitted in fits]
+        held_out = output.combine(np.column_stack([fitted.held_out for fitted in fits]))[where]
+        fields = {"q2": q2(observed, held_out), "rmse": np.sqrt(np.mean((observed - held_out) ** 2))}
+        fields |= fits[0].details if time is None else {"components": len(fits)}
+
+        noise = np.zeros(observed.shape[1:])
+        if stochastic:
+            result.noises[name] = Noise.of(at, np.where(np.isnan(held_out), output.predict(at), held_out), observed)
+            noise = result.noises[name].residuals.var(axis=0).reshape(noise.shape)
+            fields["noise_share"] = np.fmin(noise_share(at, observed, rng), 1 - fields["q2"])
+        more, doubts = self.summarise(output, training, values, noise, rng)
+        result.outputs[name], result.surrogate.outputs[name] = fields | more, output
+        result.warnings += [f"{name}: {text}" for text in (*fits[0].warnings, *doubts)]
+        result.validation[name] = [("cross-validation", observed, held_out)]
+        result.held_out[name] = HeldOut(observed, held_out, fields.get("noise_share", 0.0))
 
     def _fit_any(self, training: Training, values: Array, rng: Rng) -> Fitted:
         if is_constant(values):
@@ -158,11 +190,18 @@ class MetamodelMethod(Method):
         if shared := sum(row.tobytes() in seen for row in sample.points):
             result.warnings.append(f"{shared:,} of the test's points were also fitted, which flatters q2_test.")
         for name, output in result.surrogate.outputs.items():
-            found = sample.outputs(name)[name]
-            observed = (
-                found.at(output.time) if isinstance(found, Series) and output.time is not None else np.asarray(found)
-            )
-            predicted = output.predict(sample.points)
+            found, points = sample.outputs(name)[name], sample.points
+            if isinstance(found, Series) and output.time is not None:
+                covering = ~found.falls_short(output.time[0], output.time[-1]) | (found.short_runs == "hold")
+                if not covering.all():
+                    short = count(int(np.sum(~covering)), "run")
+                    result.warnings.append(f"The test of {name} leaves out {short} shorter than the metamodel.")
+                if not covering.any():
+                    continue
+                observed, points = found.at(output.time)[covering], points[covering]
+            else:
+                observed = np.asarray(found)
+            predicted = output.predict(points)
             result.outputs[name]["q2_test"] = q2(observed, predicted)
             result.validation[name].append(("test", observed, predicted))
 
@@ -178,12 +217,32 @@ class MetamodelMethod(Method):
             section.answer(
                 f"The metamodel of {name} has Q2 = {q2_text(found['q2'])} by cross-validation{tested}{error}."
             )
+            if "noise_share" in found:
+                section.answer(
+                    f"The solver's noise makes about {percent(found['noise_share'], 2)} of the variance of {name}, "
+                    "which no Q2 can include. Steps on this metamodel add it to their draws."
+                )
             if index < 12:
                 self.show_output(name, found, context, section)
                 _show_validation(name, result.validation[name], context, section)
 
     def show_output(self, name: str, found: dict[str, Any], context: Context, section: Section) -> None:
         """What is particular to this kind of metamodel."""
+
+
+def _judge(name: str, result: MetamodelResult) -> None:
+    """Give an output's model its score, the lower Q2 with the solver's noise not held against it, and any warning."""
+    found = result.outputs[name]
+    scores = [found[key] for key in ("q2", "q2_test") if np.isfinite(found.get(key, np.nan))]
+    if not scores:
+        result.warnings.append(f"The metamodel of {name} is not validated; give it a 'test' design.")
+        return
+    score = result.surrogate.outputs[name].q2 = min(1.0, min(scores) + found.get("noise_share", 0))
+    if score < POOR:
+        cure = "use more runs, or another kind"
+        if "noise_share" in found:
+            cure += "; if the solver's noise is the cause, repeat some points to show it"
+        result.warnings.append(f"The metamodel of {name} is poor (Q2 = {q2_text(min(scores))}); {cure}.")
 
 
 def _decomposed(time: Array | None, values: Array) -> tuple[OutputModel, Array]:

@@ -6,11 +6,15 @@ import traceback
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from uqflow.arrays import Array
 from uqflow.errors import StepError, StudyError
 from uqflow.files import write_text
 from uqflow.metamodels.metamodel import MetamodelResult
-from uqflow.method import Context
-from uqflow.models.model import Model
+from uqflow.method import Context, Result
+from uqflow.models.model import Model, Runs
+from uqflow.study import fitted_laws
 from uqflow.study.expect import unmet
 from uqflow.study.results import plain
 from uqflow.study.stand_ins import doubts
@@ -20,16 +24,18 @@ from uqflow.study.store import DETAILS, Store
 from uqflow.study.study import Study
 from uqflow.views import Section
 
+_OF_THE_LAW = ("propagation", "quantile", "sensitivity", "rare_event")
+"""The families whose answers are properties of the inputs' law."""
+
 
 def attempt(study: Study, store: Store, solver: Model, step: Step, section: Section) -> dict[str, Any]:
     """A step's fields. Whatever goes wrong in it stays in it."""
     if blocked := [name for name in step.method.references().values() if name not in store.finished]:
         return {"error": f"it needs '{blocked[0]}', which did not finish", "warnings": []}
-    if step.metamodel:
-        model = StepModel(_metamodel(store, step.metamodel).surrogate.model(), {}, None)
-    else:
-        model = StepModel(solver, study.model.short_runs, partial(store.record_batch, step.name))
-    context = Context(study.inputs, model, step.rng(study.options.seed), study.folder, store.finished, study.units)
+    model, source = _model_of(step, study, store, solver), step.metamodel or _source_of_table(store, step)
+    held_out = _metamodel(store, source).held_out if source else {}
+    rng = step.rng(study.options.seed)
+    context = Context(study.inputs, model, rng, study.folder, store.finished, study.units, held_out)
     try:
         result = step.method.run(context)
         fields = plain(result)
@@ -44,9 +50,11 @@ def attempt(study: Study, store: Store, solver: Model, step: Step, section: Sect
     if isinstance(result, MetamodelResult):
         fields["file"] = f"{step.name}.metamodel.npz"
         result.surrogate.save(store.directory / fields["file"])
-    if source := step.metamodel or _source_of_table(store, step):
+    read = _runs_read(step, context, model)
+    fields["warnings"] += _fitted_law_doubts(step, study, result, read)
+    if source:
         fields["metamodel"] = source
-        fields["warnings"] += doubts(step, source, _metamodel(store, source), fields, model.first and model.first[0])
+        fields["warnings"] += doubts(step.method, result, source, _metamodel(store, source), read[0] if read else None)
         section.answer(f"These are results of the metamodel '{source}'.")
     if result.sample is not None:
         if step.forecast.reads and step.forecast.evaluated and not step.forecast.runs:  # runs from the user's table
@@ -59,6 +67,31 @@ def attempt(study: Study, store: Store, solver: Model, step: Step, section: Sect
             f"The numbers stand, but they could not all be shown: {_unforeseen(store, step, error)}."
         )
     return fields
+
+
+def _model_of(step: Step, study: Study, store: Store, solver: Model) -> StepModel:
+    if not step.metamodel:
+        return StepModel(solver, study.model.short_runs, partial(store.record_batch, step.name))
+    noise_rng = np.random.default_rng(step.rng(study.options.seed).integers(2**63, size=4))  # apart from the step's
+    return StepModel(_metamodel(store, step.metamodel).model(noise_rng if step.method.wants_noise else None), {}, None)
+
+
+def _runs_read(step: Step, context: Context, model: StepModel) -> tuple[Array, Runs] | None:
+    """The table that the step read, or else its own first batch."""
+    if of := step.method.references().get("of"):
+        return context.sample(of).points, context.sample(of).runs
+    return model.first
+
+
+def _fitted_law_doubts(step: Step, study: Study, result: Result, read: tuple[Array, Runs] | None) -> list[str]:
+    inputs = study.inputs
+    if step.family not in _OF_THE_LAW or not any(variable.fit for variable in inputs.variables):
+        return []
+    if result.decisive:
+        return fitted_laws.tail_doubts(inputs, result.decisive)
+    if step.method.q2_needed is None:
+        return fitted_laws.blind_doubts(inputs)
+    return fitted_laws.bulk_doubts(inputs, *read, step.method.outputs_read(result)) if read else []
 
 
 def _source_of_table(store: Store, step: Step) -> str | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
@@ -31,7 +32,7 @@ class Metamodel(RegressorMixin, BaseEstimator):
     ``method`` and ``options`` are a metamodel step's. ``inputs`` gives the columns' laws as a study does; chaos uses
     them, and without them takes each column's own values for its law. ``X`` is an (n, d) array, or a data frame or a
     mapping with the inputs' names. A row whose ``y`` is NaN is a failed run. After ``fit``, ``results_`` holds the
-    fields of the step.
+    fields of the step, and each of its warnings, such as that of a poor Q2, is also a ``UserWarning``.
     """
 
     def __init__(
@@ -63,6 +64,8 @@ class Metamodel(RegressorMixin, BaseEstimator):
         runs = Runs.of(dict(zip(map(str, labels), values.reshape(len(values), -1).T, strict=True)))
         result = method.build(Sample(inputs, points, Scheme("given"), runs), np.random.default_rng(self.random_state))
         self.results_ = {"outputs": result.outputs, "warnings": result.warnings}
+        for text in result.warnings:
+            warnings.warn(text, stacklevel=2)
         return self._holding(result.surrogate)
 
     def _holding(self, surrogate: Surrogate) -> Self:

@@ -1,0 +1,117 @@
+"""The noise of a stochastic solver, kept in draws from its metamodel.
+
+A metamodel predicts the mean output. Each draw adds the held-out residual of some run, smoothed so that its tails go
+beyond the runs' own. Where the residuals' size follows an input or the prediction, that run is a neighbour along it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from uqflow.arrays import Array, Rng
+from uqflow.metamodels.fitted import Surrogate
+from uqflow.metamodels.predictor import Scaling
+from uqflow.models.model import Model, Runs
+from uqflow.models.series import Series
+from uqflow.ranks import ranks, standardised
+
+FEWEST_NEIGHBOURS = 15
+TREND_EVIDENCE = 3.0
+"""Standard errors of a rank correlation, 1 / sqrt(n), from which the noise's size is taken to vary."""
+FEWEST_REPEATS = 10
+"""Degrees of freedom with which repeated points measure the noise by themselves."""
+MOST_UNREPEATED_SHARE = 0.6
+"""Without repeats, detail that the runs are too few to follow looks like noise too. So no more of the variance than
+this is put down to it."""
+_KRIGED_RUNS = 400
+
+
+def noise_share(points: Array, observed: Array, rng: Rng) -> float:
+    """The share of an output's variance that is noise, from (n, d) points and (n,) or (n, m) values."""
+    from uqflow.metamodels.likelihood import Settings, fit_process
+
+    values = observed.reshape(len(observed), -1)
+    if not (variance := values.var(axis=0, ddof=1).sum()):
+        return 0.0
+    distinct, where, repeats = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    if (freedom := len(points) - len(distinct)) >= FEWEST_REPEATS:
+        means = np.column_stack([np.bincount(where, column) / repeats for column in values.T])
+        return float(min(1.0, ((values - means[where]) ** 2).sum() / freedom / variance))
+    rows = rng.permutation(len(points))[:_KRIGED_RUNS]
+    widest = values[rows, values.var(axis=0).argmax()]
+    process = fit_process(points[rows], widest, Settings(noise=True), rng, Scaling.of(points))
+    return float(min(MOST_UNREPEATED_SHARE, process.nugget * process.variance / (widest.var(ddof=1) or 1)))
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Of one output."""
+
+    residuals: Array
+    """With shape (n, m), centred, in the order of ``positions``."""
+    driver: int | None = None
+    """The column of [points, prediction] that their size follows, if any."""
+    positions: Array | None = None
+    """Each run's value in that column, rising."""
+
+    @classmethod
+    def of(cls, points: Array, predicted: Array, observed: Array) -> Noise:
+        residuals = (observed - predicted).reshape(len(points), -1)
+        residuals = residuals - residuals.mean(axis=0)
+        columns = _candidates(points, predicted)
+        sizes = standardised(ranks(np.linalg.norm(residuals, axis=1, keepdims=True)))[:, 0]
+        trends = np.abs(np.nan_to_num(sizes @ standardised(ranks(columns))))
+        if len(points) < 2 * FEWEST_NEIGHBOURS or trends.max() < TREND_EVIDENCE / np.sqrt(len(points)):
+            return cls(residuals)
+        order = np.argsort(columns[:, (driver := int(trends.argmax()))])
+        return cls(residuals[order], driver, columns[order, driver])
+
+    def draw(self, points: Array, predicted: Array, uniform: Array) -> Array:
+        """Noise shaped as ``predicted``, from two uniform numbers for each point."""
+        size = window = len(self.residuals)
+        first = np.zeros(len(points), dtype=int)
+        if self.driver is not None and self.positions is not None:
+            window = max(FEWEST_NEIGHBOURS, size // 5)
+            along = _candidates(points, predicted)[:, self.driver]
+            place = (np.searchsorted(self.positions, along) + np.searchsorted(self.positions, along, "right")) // 2
+            first = np.clip(place - window // 2, 0, size - window)
+        sums = np.cumsum(np.vstack([np.zeros_like(self.residuals[0]), self.residuals**2]), axis=0)
+        deviations = np.sqrt(np.maximum(sums[first + window] - sums[first], 0) / window)
+        smoothing = window**-0.2  # Silverman's bandwidth, with the variance kept
+        drawn = self.residuals[first + (uniform[:, 0] * window).astype(int)]
+        noise = np.sqrt(1 - smoothing**2) * drawn + smoothing * deviations * ndtri(uniform[:, 1:])
+        return noise.reshape(predicted.shape)
+
+
+def _candidates(points: Array, predicted: Array) -> Array:
+    return np.column_stack([points, predicted.reshape(len(points), -1).mean(axis=1)])
+
+
+class NoisyModel(Model):
+    """A metamodel that is as random as its solver. Outputs whose noise has no trend take the same run's residuals,
+    and so keep their correlation."""
+
+    def __init__(self, surrogate: Surrogate, noises: Mapping[str, Noise], rng: Rng) -> None:
+        self.mean = surrogate.model()
+        super().__init__(self.mean.outputs, stochastic=True)
+        self.noises, self.rng = noises, rng
+
+    def __call__(self, points: Array) -> Runs:
+        return self.seeded(points, self.rng.integers(2**32, size=len(points)))
+
+    def seeded(self, points: Array, seeds: Array) -> Runs:
+        runs = self.mean(points)
+        high_and_low = np.column_stack(np.divmod(seeds, 2**16))  # seeds are drawn at random, so their bits will do
+        uniform = (high_and_low + 0.5) / 2**16
+        for name, values in runs.scalars.items():
+            runs.scalars[name] = values + self.noises[name].draw(points, values, uniform)
+        for name, series in runs.series.items():
+            values = np.asarray(series.values)
+            runs.series[name] = Series.regular(
+                values + self.noises[name].draw(points, values, uniform), series.times[0]
+            )
+        return runs
