@@ -1,6 +1,6 @@
 """The audit: how often each method is wrong without a warning, on studies that are awkward but ordinary.
 
-    python benchmarks/honesty.py [FAMILY...] [--only REGEX] [--repeats N] [--jobs N] [--why]
+    python benchmarks/honesty.py [FAMILY...] [--only REGEX] [--repeats N] [--jobs N] [--faults] [--why]
 
 A silent miss is a truth outside the 95% interval, or over 10% from a number that has none, with no warning on the
 step. A cell's rate is that of its worst number. The exit status is 1 if a cell is over 7%, or if a benign cell warns
@@ -20,6 +20,18 @@ from audit import FAMILIES, all_cells
 from audit.cell import MOST_BENIGN_WARNINGS, MOST_SILENT_MISSES, Tally, measure
 from common import header, row
 
+from uqflow.study import registry, store
+
+
+def without_presentation():
+    """Figures and files take most of a cheap repeat's time, and no number depends on them. The tests keep them."""
+    store.Store.save = lambda *arguments: None
+    store.Store.write_table = lambda *arguments: ""
+    store.inputs_section = lambda study: None
+    store._versions = dict
+    for method in registry.BUILT_IN:
+        registry.load(*method.split(".")).show = lambda *arguments: None
+
 
 @cache
 def cells_of(family):
@@ -30,6 +42,26 @@ def measure_share(family, index, seeds):
     return measure(cells_of(family)[index], seeds)
 
 
+def is_clear(tally):
+    """Whether the rate is on one side of the limit by more than chance explains. An exact 95% interval misses 5% of
+    the time, and would seem to miss over 7% in one cell of thirteen at 200 repeats."""
+    rate = tally.worst / tally.repeats
+    return abs(rate - MOST_SILENT_MISSES) >= 1.5 * (rate * (1 - rate) / tally.repeats) ** 0.5
+
+
+def measure_until_clear(pool, family, index, options):
+    """The repeats are doubled, up to three times, and all of them count."""
+    tally, size = Tally(), options.repeats or cells_of(family)[index].repeats
+    for _ in range(1 if options.repeats else 4):
+        first = options.first_seed + tally.repeats
+        seeds = range(first, first + max(size, tally.repeats))
+        shares = [pool.submit(measure_share, family, index, seeds[k :: options.jobs]) for k in range(options.jobs)]
+        tally = sum((share.result() for share in shares), tally)
+        if is_clear(tally):
+            break
+    return tally
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("families", nargs="*", default=FAMILIES)
@@ -37,26 +69,23 @@ def main():
     parser.add_argument("--repeats", type=int, help="in place of each cell's own")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
+    parser.add_argument("--faults", action="store_true", help="show only the cells that miss a target")
     parser.add_argument("--why", action="store_true", help="show each cell's commonest warning")
     options = parser.parse_args()
 
     header("cell", "repeats", "silent misses", "of", "warned", "needlessly", "")
     failures = 0
-    with ProcessPoolExecutor(options.jobs) as pool:
+    with ProcessPoolExecutor(options.jobs, initializer=without_presentation) as pool:
         for family in options.families:
             for index, cell in enumerate(cells_of(family)):
                 if not re.search(options.only, cell.name):
                     continue
-                seeds = range(options.first_seed, options.first_seed + (options.repeats or cell.repeats))
-                shares = [
-                    pool.submit(measure_share, family, index, seeds[k :: options.jobs]) for k in range(options.jobs)
-                ]
-                tally = sum((share.result() for share in shares), Tally())
-                failures += show(cell, tally, options.why)
+                tally = measure_until_clear(pool, family, index, options)
+                failures += show(cell, tally, options.why, options.faults)
     raise SystemExit(bool(failures))
 
 
-def show(cell, tally, why):
+def show(cell, tally, why, only_faults):
     """Print the cell's row, and return whether it misses a target."""
     missed, warned, needless = (part / tally.repeats for part in (tally.worst, tally.warned, tally.needless))
     verdict = ""
@@ -64,6 +93,8 @@ def show(cell, tally, why):
         verdict = "MISSES"
     elif cell.benign and warned > MOST_BENIGN_WARNINGS:
         verdict = "NOISY"
+    if only_faults and not verdict:
+        return False
     worst = tally.silent_misses.most_common(1)[0][0] if tally.worst else ""
     name = cell.name + (", benign" if cell.benign else "")
     row(name, tally.repeats, f"{missed:.1%}", worst, f"{warned:.0%}", f"{needless:.0%}", verdict)

@@ -1,5 +1,6 @@
 """One cell of the audit: a method on a study whose true answers are known, and what happens over many repeats."""
 
+import contextlib
 import os
 import tempfile
 from collections import Counter
@@ -9,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 import uqflow
 
@@ -68,8 +68,8 @@ class Cell:
     feature: str
     study: Mapping[str, Any]
     claims: Sequence[Claim]
-    repeats: int = 400
-    """At 400, an interval that holds exactly 95% of the time seems to miss over 7% in 1 cell of 35."""
+    repeats: int = 200
+    """At first. A cell whose rate is too near the limit to call gets more."""
     benign: bool = False
     """Smooth and well sampled, so that it should seldom warn."""
     files: Callable[[np.random.Generator], Mapping[str, str]] | None = None
@@ -106,9 +106,9 @@ def run_once(cell, seed, folder):
     """The judged step's fields, as a user would get them; or the refusal."""
     for name, text in cell.files(np.random.default_rng([seed, 1])).items() if cell.files else ():
         (folder / name).write_text(text)
-    (folder / "study.yaml").write_text(yaml.safe_dump(dict(cell.study), sort_keys=False))
     try:
-        return uqflow.run(folder / "study.yaml", seed=seed, report=False)[STEP]
+        with contextlib.chdir(folder):
+            return uqflow.run(cell.study, seed=seed, report=False)[STEP]
     except uqflow.StepError as error:
         return error.results[STEP]
     except uqflow.StudyError as error:
