@@ -46,11 +46,11 @@ FREEDOM = 10
 """Standard errors are estimates themselves, often from skewed terms, so the test is Student's with these degrees."""
 UNCONVERGED_DOUBT = 4
 """A step that has not converged may understate its error by this factor."""
-SEARCH_DOUBT = {"optimization": 15, "calibration": 4}
-"""These state how well one optimum is found. Another seed, or a solver's noise, may lead to another optimum."""
+CALIBRATION_DOUBT = 4
+"""A calibration states a quarter of its uncertainty, and a solver's noise may move it by the whole."""
 COVERED_DOUBT = 3
 """Where runs from all over the step agree with the baseline's, an odd result is more likely a missed region."""
-LEAST_SCREENING_ERROR = 0.05
+LEAST_SCREENING_ERROR = 0.08
 """Of the largest index. A few trajectories can all miss an effect, and then show no spread."""
 METHOD_MOVE = 0.5
 """A revised method may define anew a number for which it stated no error, and move it by this share of its scale."""
@@ -296,14 +296,22 @@ class StepResults:
         error = math.hypot(old_error, new_error) / (1 if number.name == PROBABILITY else number.scale)
         if (of_metamodel := self._metamodel_error(number)) is None:
             return None
-        doubt = 1 if self.converged else UNCONVERGED_DOUBT
+        error = math.hypot(error, of_metamodel) * (1 if self.converged else UNCONVERGED_DOUBT)
+        return self._widened(error, number)
+
+    def _widened(self, error: float, number: Number) -> float | None:
+        """Allow for a search that other draws lead elsewhere, which no stated error covers."""
+        family, other_draws = self.step.family, self.findings.revised or not self.same_draws
         if self.grounds.cleared:
-            if self.step.family in SEARCH_DOUBT:
-                return None
-            doubt *= COVERED_DOUBT
-        elif self.findings.revised or not self.same_draws:
-            doubt *= SEARCH_DOUBT.get(self.step.family, 1)
-        return math.hypot(error, of_metamodel) * doubt
+            return None if family in ("optimization", "calibration") else COVERED_DOUBT * error
+        if family == "calibration" and other_draws:
+            return CALIBRATION_DOUBT * error
+        if family == "optimization" and other_draws:
+            if not (self.findings.revised and self.grounds.same_seed):
+                return None  # an unlucky search may end anywhere; its first batch is tested instead
+            spread = self.grounds.spreads.get(self.fields.get("output", ""), number.scale)
+            return max(error, spread / number.scale)
+        return error
 
     def _metamodel_error(self, number: Number) -> float | None:
         """How far two fits set a result apart, as a share of its scale; None if nothing bounds it.

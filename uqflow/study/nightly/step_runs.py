@@ -91,7 +91,7 @@ class StepRuns:
             return evidence
         evidence.covered = evidence.same_points
         if old_all and not (evidence.same_start and old_all.size == old.size):
-            self._later_batches(old_all, same_seed, solver)
+            self._later_batches(old_all, same_seed, is_sample, solver)
         evidence.identical = self.comparer.identical
         return evidence
 
@@ -131,6 +131,8 @@ class StepRuns:
         if self.evidence.same_start:
             # Other methods give runs common seeds. Unless those are the baseline's, the pairs are not independent.
             self.evidence.tested = is_sample or (same_seed and not self.findings.revised)
+        elif self.step.family == "optimization":  # a search starts from a hypercube over the inputs' ranges
+            self.evidence.tested = not (same_seed and self.findings.revised)
         else:
             self.evidence.tested = is_sample and bool(scheme and scheme.representative)
         if self.evidence.tested:
@@ -146,12 +148,12 @@ class StepRuns:
             else:
                 self.findings.add("note", "Its points differ from the baseline's from the start.")
 
-    def _later_batches(self, old_all: AllBatches, same_seed: bool, solver: Solver) -> None:
+    def _later_batches(self, old_all: AllBatches, same_seed: bool, is_sample: bool, solver: Solver) -> None:
         """Compare the witnesses, and the blocks that are at the same points."""
         witnesses = old_all.witnesses
         if self.evidence.same_start:
             witnesses = witnesses.take(witnesses.rows >= self.old.size)
-        elif not same_seed and self.evidence.tested and not self._feeds_metamodel():
+        elif not same_seed and is_sample and self.evidence.tested and not self._feeds_metamodel():
             return  # a plain sample with another seed: the tests were asked for, and can see a change
         if not same_seed:
             some = witnesses.at_random(np.ones(len(witnesses), dtype=bool), REPEATED_WITH_OTHER_SEED)
