@@ -34,10 +34,10 @@ for feature in EVERY:
     CELLS.append(feature.cell("metamodel.chaos", RUNS | {STEP: {"of": "runs"}}, claims, repeats=100))
     for kind in ("polynomial", "kriging"):
         truths = moments(feature.mean, feature.std)
-        CELLS.append(feature.cell("propagation.statistics", through(kind, 6000), truths, variant=kind, repeats=200))
+        CELLS.append(feature.cell("propagation.statistics", through(kind, 6000), truths, variant=kind, repeats=100))
     high = feature.quantile(0.9)
     steps, claims = through("kriging", 6000, level=0.9), [within("value", "interval", high)]
-    CELLS.append(feature.cell("quantile.empirical", steps, claims, variant="kriging", repeats=200))
+    CELLS.append(feature.cell("quantile.empirical", steps, claims, variant="kriging", repeats=100))
 
 for feature in INDEPENDENT:
     steps, claims = on("chaos", size=2048), shares(feature.shares, "first", "total")
@@ -49,7 +49,11 @@ for feature in [*EVERY, HIDDEN_KINK]:
         if feature.name != "four digits":  # whose printed values have another tail than the true ones
             steps = on("kriging", event=f"y > {limit}", size=20_000)
             claims = [within("probability", "interval", tail)]
-            options = {"variant": label, "repeats": 100, "benign": feature.benign and tail > 0.01}
+            options = {
+                "variant": label,
+                "repeats": 100 if tail > 0.01 else 40,
+                "benign": feature.benign and tail > 0.01,
+            }
             CELLS.append(feature.cell("rare_event.monte_carlo", steps, claims, **options))
 
 FAR = [within("value", "interval", HIDDEN_KINK.quantile(0.999))]

@@ -165,10 +165,7 @@ class Chaos(MetamodelMethod):
         if inputs.copulas:
             predicted = output.predict(inputs.sample(min(100_000, 5_000_000 // inputs.dimension), rng))
             std = np.sqrt(predicted.var(axis=0) + noise)
-            return {"mean": predicted.mean(axis=0), "std": std, "first": None, "total": None}, [
-                "the inputs are dependent, so its moments are sampled and it has no Sobol indices; "
-                "use sensitivity: shapley."
-            ]
+            return {"mean": predicted.mean(axis=0), "std": std, "first": None, "total": None}, []
         weights = np.ones(1) if output.time is None else time_weights(output.time)
         parts = decomposition(expansions, output.modes, weights, inputs.dimension)
         variance = parts.variance + noise
@@ -191,6 +188,11 @@ class Chaos(MetamodelMethod):
             )
         if "logarithms" in found:
             section.note(f"{name}: the polynomials are in the logarithms of {listing(found['logarithms'])}.")
+        if context.inputs.copulas:
+            section.answer(
+                f"The inputs are dependent, so the moments of {name} are sampled, and it has no Sobol indices; "
+                "use sensitivity: shapley."
+            )
         if found["first"]:
             series = {key: (np.array(list(found[key].values())), None) for key in ("first", "total")}
             panel = charts.ranked_bars(context.inputs.names, "Sobol index", series)

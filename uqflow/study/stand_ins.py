@@ -13,7 +13,9 @@ from uqflow.method import Decisive, Method, Result
 from uqflow.wording import percent
 
 MOST_UNSUPPORTED = 0.25
-"""Of an answer. In a tail this asks for about three runs of the solver beyond the limit."""
+"""Of a variance, a posterior or an optimum."""
+MOST_UNSUPPORTED_TAIL = 0.5
+"""A tail's probability is decided at its limit, so it is enough that runs lie on both sides of that."""
 MARGIN = 0.1
 """The share of the runs' range by which a prediction may pass it. A tail has none: it is all about that edge."""
 HOLE = 1.5
@@ -42,25 +44,27 @@ def doubts(method: Method, result: Result, source: str, metamodel: MetamodelResu
             )
     for name in names:
         decisive = result.decisive or _by_variance(metamodel, name, points)
-        if decisive and (share := _unsupported_share(metamodel, name, decisive)) > MOST_UNSUPPORTED:
-            return [*warnings, _no_run_there(source, name, share)]
+        if decisive and (unsupported := _unsupported(source, metamodel, name, decisive)):
+            return warnings + unsupported
     return warnings
 
 
-def _no_run_there(source: str, name: str, share: float) -> str:
-    return (
+def _unsupported(source: str, metamodel: MetamodelResult, name: str, decisive: Decisive) -> list[str]:
+    share = _unsupported_share(metamodel, name, decisive)
+    if share <= (MOST_UNSUPPORTED if decisive.tail_error is None else MOST_UNSUPPORTED_TAIL):
+        return []
+    return [
         f"This holds for the metamodel '{source}', not for the solver: {percent(share, 2)} of what decides it lies "
         f"where no run of the solver does, beyond their inputs or their values of {name}, and Q2 says nothing of that "
         "region. Add runs there, or run this step on the solver."
-    )
+    ]
 
 
 def _tail_doubts(source: str, metamodel: MetamodelResult, names: list[str], decisive: Decisive | None) -> list[str]:
     """An answer about a tail needs runs in that tail, and an error there that is small beside the tail's length."""
-    for name in names if decisive else ():
-        assert decisive is not None
-        if (share := _unsupported_share(metamodel, name, decisive)) > MOST_UNSUPPORTED:
-            return [_no_run_there(source, name, share)]
+    for name in names:
+        if decisive and (unsupported := _unsupported(source, metamodel, name, decisive)):
+            return unsupported
     scores = {name: metamodel.surrogate.outputs[name].q2 for name in names}
     if decisive and None not in scores.values():
         allowed = max(TAIL_ERROR_FLOOR, (decisive.tail_error or 0) / 2)
