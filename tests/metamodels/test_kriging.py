@@ -53,6 +53,7 @@ def test_prediction_leave_one_out_updating_and_simulation():
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": True, "criterion": "loo"}, {"noise": 0.1, "trend": "quadratic"}])
+@pytest.mark.filterwarnings("ignore:y. a noise of")
 def test_noise_is_found_and_the_intervals_hold(options):
     rng = np.random.default_rng(1)
     x = rng.random((300, 2))

@@ -50,7 +50,8 @@ def test_contract(project, kind):
 def test_noise_has_no_q2_even_with_repeated_points(method):
     rng = np.random.default_rng(0)
     x, y = np.tile(rng.random((40, 8)), (2, 1)), np.tile(rng.normal(size=40), 2)
-    assert uqflow.Metamodel(method).fit(x, y).results_["outputs"]["y"]["q2"] < 0.15
+    with pytest.warns(UserWarning):
+        assert uqflow.Metamodel(method).fit(x, y).results_["outputs"]["y"]["q2"] < 0.15
 
 
 def test_scikit_learns_conventions(tmp_path):

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from typing import Annotated, Any, Literal, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -17,8 +18,56 @@ from uqflow.options import Number, Positive
 from uqflow.views import Section
 from uqflow.wording import number, percent
 
+if TYPE_CHECKING:
+    from uqflow.metamodels.likelihood import Settings
+    from uqflow.metamodels.process import Process
+
 MAX_SIZE = 10_000
+_MOST_FOLDED, _RUNS_PER_LENGTH = 300, 12
 _DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+_NEGLIGIBLE_NOISE = 0.5
+"""Of the held-out error. The variance also sets the noise, so it is rescaled only where there is next to none."""
+_FEWEST_TO_WIDEN = 20
+"""With fewer runs, their errors have no 95% quantile."""
+
+
+def _validated(process: Process, training: Training, settings: Settings, rng: Rng) -> tuple[Array, Array]:
+    """Each run as predicted without it, and the size of its error in the deviations that kriging claims there.
+
+    The lengths have learnt the runs that leave-one-out leaves out, which flatters the errors. So up to a few hundred
+    runs, folds refit them: afresh, and for the predictions too, where there are few runs for each length.
+    """
+    from uqflow.metamodels.likelihood import fit_process
+
+    points, values, repeats = training.points, process.values, training.repeats
+    held_out, deviations = process.leave_one_out()
+    errors = np.abs(values - held_out) / deviations
+    if not len(process.terms) + 5 < len(values) < _MOST_FOLDED:
+        return held_out, errors
+    is_thin = len(values) < _RUNS_PER_LENGTH * len(process.lengths)
+    for kept, held in folds(len(values), 10 if len(values) < 60 and is_thin else 5, rng):
+        start = None if is_thin else process
+        part = fit_process(points[kept], values[kept], settings, rng, process.scaling, repeats[kept], start)
+        predicted, noise = part.predict(points[held]), np.sqrt(part.nugget * part.variance / repeats[held])
+        errors[held] = np.abs(values[held] - predicted) / np.hypot(part.std(points[held]), noise)
+        if is_thin:
+            held_out[held] = predicted
+    return held_out, errors
+
+
+def _widening(errors: Array) -> float:
+    """The factor on the deviation with which 95% of these standardised errors lie inside their intervals.
+
+    The likelihood fixes the variance by the average error, and a solver's errors have longer tails than normal ones.
+    """
+    rank = min(len(errors), math.ceil(0.95 * (len(errors) + 1)))
+    return max(1.0, float(np.nan_to_num(np.sort(errors)[rank - 1])) / 1.96)
+
+
+def _coverage_once_widened(errors: Array) -> float:
+    """Each half of the runs is judged with the other's factor; with their own, they would be covered by design."""
+    even, odd = errors[::2], errors[1::2]
+    return float(np.mean(np.append(even <= 1.96 * _widening(odd), odd <= 1.96 * _widening(even))))
 
 
 class Kriging(MetamodelMethod):
@@ -58,25 +107,19 @@ class Kriging(MetamodelMethod):
         settings = Settings(
             [stated] if stated else [2.5, 1.5, 3.5, math.inf], _DEGREES[self.trend], self.criterion, has_noise
         )
-        points, repeats, scaling = training.points, training.repeats, training.scaling()
-        process = fit_process(points, values, settings, rng, scaling, repeats)
-        held_out, deviations = process.leave_one_out()
-        # With few runs for each length, the lengths have learnt the runs that leave-one-out leaves out.
-        if len(process.terms) + 5 < len(values) < min(12 * len(process.lengths), 300):
-            again = Settings([process.regularity], settings.degree, self.criterion, has_noise)
-            for kept, held in folds(len(values), 10 if len(values) < 60 else 5, rng):
-                part = fit_process(points[kept], values[kept], again, rng, scaling, repeats[kept])
-                held_out[held] = part.predict(points[held])
-                deviations[held] = np.hypot(
-                    part.std(points[held]), np.sqrt(part.nugget * part.variance / repeats[held])
-                )
-        covered = float(np.mean(np.abs(values - held_out) <= 1.96 * deviations))
+        scaling = training.scaling()
+        process = fit_process(training.points, values, settings, rng, scaling, training.repeats)
+        held_out, errors = _validated(process, training, replace(settings, regularities=[process.regularity]), rng)
+        widening, covered = 1.0, float(np.mean(errors <= 1.96))
+        noise = math.sqrt(process.nugget * process.variance)
+        if noise < _NEGLIGIBLE_NOISE * np.sqrt(np.mean((values - held_out) ** 2)) and len(values) >= _FEWEST_TO_WIDEN:
+            widening, covered = _widening(errors), _coverage_once_widened(errors)
+            process.variance *= widening**2
         warnings = []
         if covered < 0.93 - 2.5 * math.sqrt(0.0475 / len(values)):
             warnings.append(
                 f"its 95% intervals hold only {percent(covered, 2)} of the left-out runs; do not rely on its variance."
             )
-        noise = math.sqrt(process.nugget * process.variance)
         if has_noise is None and noise > 0.05 * values.std():
             warnings.append(
                 f"a noise of {number(noise, 2)} was fitted, so the runs are smoothed. If the solver is exact, "
@@ -89,6 +132,7 @@ class Kriging(MetamodelMethod):
         details = {
             "kernel": "gaussian" if math.isinf(process.regularity) else "matern",
             "regularity": process.regularity,
+            "widening": widening,
         }
         return Fitted(
             process,
