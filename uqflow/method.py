@@ -197,6 +197,9 @@ class Method(Options):
             return [name]
         return list(getattr(result, "outputs", ())) or None
 
+    def revisit(self, result: Any, earlier: Mapping[str, Any]) -> None:
+        """Amend the result, given this step's fields from the last time that the study ran in this directory."""
+
     def quantities(self, result: Any) -> dict[str, Quantity]:
         """The numbers that nightly checks follow, by name."""
         return {}

@@ -102,13 +102,13 @@ class Tally:
         return Tally(*(getattr(self, name) + getattr(other, name) for name in vars(self)))
 
 
-def run_once(cell, seed, folder):
+def run_once(cell, seed, folder, report):
     """The judged step's fields, as a user would get them; or the refusal."""
     for name, text in cell.files(np.random.default_rng([seed, 1])).items() if cell.files else ():
         (folder / name).write_text(text)
     try:
         with contextlib.chdir(folder):
-            return uqflow.run(cell.study, seed=seed, report=False)[STEP]
+            return uqflow.run(cell.study, seed=seed, report=report)[STEP]
     except uqflow.StepError as error:
         return error.results[STEP]
     except uqflow.StudyError as error:
@@ -117,11 +117,11 @@ def run_once(cell, seed, folder):
         return {"error": str(error), "warnings": []}
 
 
-def measure(cell, seeds):
+def measure(cell, seeds, report=False):
     tally = Tally()
     for seed in seeds:
         with tempfile.TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as folder:
-            fields = run_once(cell, seed, Path(folder))
+            fields = run_once(cell, seed, Path(folder), report)
         said = [*fields["warnings"], *([fields["error"]] if "error" in fields else [])]
         if any("a fault in the method" in text for text in said):
             raise RuntimeError(f"{cell.name}, seed {seed}: {said}")

@@ -86,6 +86,7 @@ class Feature:
     noise: float = 0.0
     """The variance that a stochastic function adds."""
     more: Mapping[str, Any] = field(default_factory=dict)
+    """Other keys of the study."""
     benign: bool = False
 
     @property
@@ -198,7 +199,15 @@ DIGITS = Feature(
 )
 FAILURES = Feature("failures", {"a": normal(), "b": uniform()}, "10 + a + b + 0 * sqrt(1.5 - a)", offset=10)
 
-INDEPENDENT = [SMOOTH, SKEWED, SKEWED_INPUT, HEAVY, KINK, THRESHOLD, RARE_STATE, MANY, NOISE, DIGITS, FAILURES]
+WORDS = Feature(
+    "a vector and words",
+    {"v[0]": normal(lambda x: 2 * x), "v[1]": normal(), "w": State(0.3, 2)},
+    "10 + 2 * v[0] + v[1] + 2 * (w == 'wet')",
+    offset=10,
+    more={"inputs": {"v": NORMAL | {"size": 2}, "w": State(0.3, 2).law | {"values": ["dry", "wet"]}}},
+)
+
+INDEPENDENT = [SMOOTH, SKEWED, SKEWED_INPUT, HEAVY, KINK, THRESHOLD, RARE_STATE, MANY, NOISE, DIGITS, FAILURES, WORDS]
 EVERY = [*INDEPENDENT, DEPENDENT]
 
 

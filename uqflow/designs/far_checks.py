@@ -6,6 +6,7 @@ they miss.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated
@@ -26,6 +27,9 @@ MOST_MISSED = 0.1
 """Of the formula's own variance at the checks. Stretched as they are, they overstate a smooth residual about twice."""
 MOST_STRETCH = 0.1
 """By how much the output's spread at the checks may differ from the formula's."""
+MOST_TYPICAL_MISS = 0.03
+"""Of the stated variance, for the best two thirds of the checks, which the far ones would otherwise drown. Among
+normal residuals those hold about a quarter of the mean square."""
 
 Checks = Annotated[
     Whole, Field(le=1000, description="Runs far from the centre that test whether the result holds; 0 for none.")
@@ -49,6 +53,8 @@ class Formula:
     at_checks: Array
     """With a row for each check."""
     mean: Array
+    variance: float
+    """Summed over the times."""
     times: Array | None = None
     noise: float = 0.0
     """The variance, summed over the times, that rounding or a random solver adds to each run."""
@@ -61,18 +67,21 @@ def contradicted(formulas: Mapping[str, Formula], runs: Runs) -> list[str]:
     made, names = runs.take(runs.ok), []
     for name, formula in formulas.items():
         observed = made.scalars[name][:, None] if formula.times is None else made.series[name].at(formula.times)
-        predicted = formula.at_checks[runs.ok]
-        missed, stated, seen = (
-            np.mean(gaps**2, axis=0).sum()
-            for gaps in (observed - predicted, predicted - formula.mean, observed - formula.mean)
-        )
-        missed -= 2.5 * formula.noise + (1e-12 * np.abs(observed).max()) ** 2  # a dozen draws seldom reach 2.5 times
-        stretched = abs(np.sqrt(seen) - np.sqrt(stated + formula.noise)) > MOST_STRETCH * np.sqrt(
-            stated + formula.noise
-        )
-        if missed > MOST_MISSED * stated or (missed > 0 and stretched):
+        if _disagree(observed, formula.at_checks[runs.ok], formula):
             names.append(name)
     return names
+
+
+def _disagree(observed: Array, predicted: Array, formula: Formula) -> bool:
+    misses = np.sort(((observed - predicted) ** 2).sum(axis=1))
+    scatter = formula.noise + (1e-12 * np.abs(observed).max()) ** 2
+    missed = misses.mean() - 2.5 * scatter  # a dozen draws of pure noise seldom reach 2.5 times its variance
+    typical = misses[: math.ceil(2 * len(misses) / 3)].mean() - scatter
+    stated, seen = (np.mean((values - formula.mean) ** 2, axis=0).sum() for values in (predicted, observed))
+    is_stretched = missed > 0 and abs(np.sqrt(seen) - np.sqrt(stated + scatter)) > MOST_STRETCH * np.sqrt(
+        stated + scatter
+    )
+    return bool(missed > MOST_MISSED * stated or typical > MOST_TYPICAL_MISS * formula.variance or is_stretched)
 
 
 def failed_checks(runs: Runs) -> list[str]:

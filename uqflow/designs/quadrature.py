@@ -101,7 +101,8 @@ class Quadrature(Design):
         for name, found in sample.outputs().items():
             times, tables[name] = found.on_grid() if isinstance(found, Series) else (None, found[:, None])
             mean = np.average(tables[name], axis=0, weights=sample.weights)
-            formulas[name] = Formula(mean + interpolation @ (tables[name] - mean), mean, times)
+            variance = np.average((tables[name] - mean) ** 2, axis=0, weights=sample.weights).sum()
+            formulas[name] = Formula(mean + interpolation @ (tables[name] - mean), mean, max(variance, 0), times)
         names = list(dict.fromkeys([*contradicted(formulas, runs), *self.inconsistent(sample, tables)]))
         if not names:
             return failed_checks(runs)

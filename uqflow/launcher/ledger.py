@@ -151,6 +151,9 @@ class Ledger:
         row = self._db.execute("SELECT arrays FROM blocks WHERE key = ?", (key,)).fetchone()
         return row[0] if row else None
 
+    def has_blocks(self) -> bool:
+        return self._db.execute("SELECT 1 FROM blocks").fetchone() is not None
+
     def add_block(self, key: str, arrays: bytes) -> None:
         self._write("INSERT OR REPLACE INTO blocks VALUES (?, ?)", [(key, arrays)])
 

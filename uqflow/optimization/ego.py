@@ -212,6 +212,10 @@ class Ego(Method):
         def reach(values: Array) -> float:
             return float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / np.sqrt(len(values)))
 
+        costs = trials.sign * trials.values
+        searched = costs[:-size][trials.feasible[:-size]]
+        if searched.size and costs[rows].mean() - reach(costs[rows]) > np.median(searched):
+            warnings.append("Fresh runs at the best point are worse than most of the search's own; raise the budget.")
         for text, margins in zip(self.constraints, trials.margins, strict=True):
             if broken := int((margins[rows] < 0).sum()):
                 verdict = "fails" if margins[rows].mean() < -reach(margins[rows]) else "is only meant to hold"

@@ -47,15 +47,18 @@ class Search:
         self.least, self.leaders = judged.min(), unit[np.argsort(judged)[:3]]
 
     def _fit(self, unit: Array, values: Array, regularities: list[float], noisy: bool) -> Process:
-        """Noise hides a slope from a short correlation, so a random output is fitted around a plane."""
+        """A plane holds a slope against noise, but may leave a curved output to pass for noise. So a random output is
+        fitted with and without one, and the fit that best predicts left-out runs is kept."""
         from uqflow.metamodels.likelihood import Settings, fit_process
 
         size, dimension = unit.shape
         zeros = np.zeros(dimension)
-        has_plane = noisy and size > 2 * dimension + 2
-        settings = Settings(regularities, degree=int(has_plane), noise=True if noisy else None)
         scaling = Scaling(zeros.astype(int), zeros, zeros + 0.5, zeros + 0.3)
-        return fit_process(unit, values, settings, self.rng, scaling)
+        if not noisy:
+            return fit_process(unit, values, Settings(regularities), self.rng, scaling)
+        degrees = (0, 1) if size > 2 * dimension + 2 else (0,)
+        fits = [fit_process(unit, values, Settings([2.5], degree, noise=True), self.rng, scaling) for degree in degrees]
+        return min(fits, key=lambda process: np.mean((process.leave_one_out()[0] - values) ** 2))
 
     def _judged_costs(self, points: Array) -> Array:
         """Kriging's mean cost, plus a little of its error; infinite where a constraint is not likely to hold."""

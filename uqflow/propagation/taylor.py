@@ -76,7 +76,10 @@ class Taylor(Method):
         if self.checks:
             points = inputs.from_normal(check_coordinates(self.checks, inputs.dimension))
             runs = context.model(points)
-            formulas = {name: Formula(p.at(points), p.mean, p.times, p.scatter) for name, p in planes.items()}
+            formulas = {
+                name: Formula(plane.at(points), plane.mean, plane.variance.sum(), plane.times, plane.scatter)
+                for name, plane in planes.items()
+            }
             curved += contradicted(formulas, runs)
             warnings += failed_checks(runs)
         for name, plane in planes.items():
@@ -110,7 +113,12 @@ class Taylor(Method):
         return planes, warnings
 
     def quantities(self, result: TaylorResult) -> dict[str, Quantity]:
-        return moment_quantities(result.outputs)
+        quantities = moment_quantities(result.outputs)
+        for name, found in result.outputs.items():
+            if "std_error" in found:  # ten replicates know their own errors roughly, hence the margin
+                quantities[f"mean of {name}"] = Quantity(found["mean"], 1.5 * found["mean_error"])
+                quantities[f"std of {name}"] = Quantity(found["std"], 1.5 * found["std_error"])
+        return quantities
 
     def show(self, result: TaylorResult, context: Context, section: Section) -> None:
         panels = []
@@ -144,6 +152,8 @@ def _fields(plane: Plane, names: list[str]) -> dict[str, Any]:
     fields["shares"] = dict(zip(names, plane.parts[:, 0] / (variance or np.nan), strict=True))
     if plane.replicates > 1:
         fields["noise_share"] = plane.noise[0] / (variance or np.nan)
+        fields["mean_error"] = np.sqrt(plane.noise[0] / plane.replicates)
+        fields["std_error"] = plane.noise_error() * fields["std"]
     return fields
 
 

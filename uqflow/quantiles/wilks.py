@@ -3,6 +3,7 @@ at least its confidence."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -32,6 +33,8 @@ class WilksResult(Result):
     achieved_confidence: float
     failed: int
     outputs: dict[str, dict[str, Any]]
+    grown_from: int | None = None
+    """The smallest size at which this step gave a bound in its results directory, if smaller than now."""
 
 
 class Wilks(Method):
@@ -135,6 +138,15 @@ class Wilks(Method):
         result = WilksResult(value, rank, size, order, achieved, failed, outputs, warnings=warnings, sample=own)
         result.decisive = self._beyond(sample.successful(), list(outputs), order)
         return result
+
+    def revisit(self, result: WilksResult, earlier: Mapping[str, Any]) -> None:
+        if (first := earlier.get("grown_from") or earlier["size"]) < result.size:
+            result.grown_from = first
+            result.warnings.append(
+                f"This sample has grown from {first:,} to {count(result.size, 'run')} since a bound was first seen. If "
+                "runs were added because that bound did not pass, the confidence is lower than stated. Fix the size "
+                "beforehand, and draw it with a new seed in a new results directory."
+            )
 
     def _beyond(self, sample: Sample, names: list[str], order: int) -> Decisive:
         """The runs at or beyond the bounds."""

@@ -60,10 +60,10 @@ def metamodel_reach(context: Context, output: str) -> float:
     return context.held_out[output].share_reach() if output in context.held_out else 0.0
 
 
-def noise_share(halved_squares: Array, variances: Array) -> dict[str, Any]:
+def noise_share(halved_squares: Array, variances: Array, reach: float) -> dict[str, Any]:
     """The noise's share of the variance, from half the squared change of each block's repeat with another seed."""
     (share,), influence = ratio(halved_squares[:, None], variances)
-    (half,) = half_widths(influence)
+    (half,) = np.hypot(half_widths(influence), reach)
     return {"noise_share": share, "noise_share_interval": [share - half, share + half]}
 
 

@@ -106,7 +106,7 @@ class Shapley(Method):
                 influence = np.array([influence[pairs == pair].mean(axis=0) for pair in np.unique(pairs)])
             outputs[name] = indices.with_intervals("shapley", inputs.names, estimate, influence, reach)
             if layout.stochastic:
-                outputs[name] |= indices.noise_share(left[:, -1], variances)
+                outputs[name] |= indices.noise_share(left[:, -1], variances, reach)
             warnings += indices.unsettled(name, outputs[name], ("shapley",), reach=reach)
         return SensitivityResult(
             indices.or_nothing(outputs, inputs.names, ("shapley", "shapley_interval")), len(runs), warnings=warnings

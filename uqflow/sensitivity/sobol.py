@@ -133,7 +133,7 @@ class Sobol(Method):
         left_noise = from_a[:, [layout.width]] if layout.stochastic else 0.0
         found |= with_intervals("total", names, *ratio(from_a[:, 2 : 2 + len(names)] - left_noise, variances), reach)
         if layout.stochastic:
-            found |= indices.noise_share(from_a[:, -1], variances)
+            found |= indices.noise_share(from_a[:, -1], variances, reach)
         if self.second_order and len(names) > 1:
             i, j = np.array(list(combinations(range(len(names)), 2))).T
             mirrored = values[:, 2 + len(names) : layout.width]

@@ -38,6 +38,9 @@ def attempt(study: Study, store: Store, solver: Model, step: Step, section: Sect
     context = Context(study.inputs, model, rng, study.folder, store.finished, study.units, held_out)
     try:
         result = step.method.run(context)
+        earlier = store.earlier["steps"].get(step.name, {})
+        if (earlier.get("family"), earlier.get("method")) == (step.family, step.kind) and "error" not in earlier:
+            step.method.revisit(result, earlier)
         fields = plain(result)
     except (StepError, StudyError) as error:
         return {"error": str(error), "warnings": []}

@@ -112,7 +112,7 @@ def _recorded_model(study: Study, ledger: Ledger, monitor: Monitor, retry_failed
         study.model.ready.process.spread = spreader(study, ledger, monitor)
         return study.model.ready
     if study.model.vectorized:
-        return RecordedBlocks(prepared, study.inputs, ledger)
+        return RecordedBlocks(prepared, study.inputs, ledger, retry_failed)
     seed = study.options.seed
     return LaunchedModel(prepared, study.execution, study.inputs, ledger, monitor, seed=seed, retry_failed=retry_failed)
 

@@ -58,9 +58,13 @@ def _skewed(study: Study, step: Step) -> bool:
 
 
 def _many_inputs(study: Study, step: Step) -> bool:
-    """Where ``paired_positions`` of revision 2 keeps the points' distances from the centre, or the design is spread."""
-    shrinks = (study.inputs.dimension - 1) ** 2 > getattr(step.method, "size", 0) / 2
-    return shrinks or getattr(step.method, "optimize", None) == "maximin"
+    """Where ``paired_positions`` of revision 2 keeps the points' distances from the centre."""
+    is_paired = step.kind == "lhs" or getattr(step.method, "iman_conover", False)
+    return is_paired and (study.inputs.dimension - 1) ** 2 > getattr(step.method, "size", 0) / 2
+
+
+def _correlated_discrete(study: Study, step: Step) -> bool:
+    return any(study.inputs.laws[column].discrete for column in study.inputs.coupled)
 
 
 def _mean_over_time(study: Study, step: Step) -> bool:
@@ -70,14 +74,17 @@ def _mean_over_time(study: Study, step: Step) -> bool:
 
 _INDICES = "sensitivity.sobol sensitivity.shapley"
 CHANGES = [
-    Change(2, "design.lhs", "points", "a hypercube with many inputs for its size keeps its spread", _many_inputs),
+    Change(2, "design.lhs design.srs", "points", "pairing many inputs keeps the points' spread", _many_inputs),
+    Change(2, "*", "points", "a discrete input's rank correlation allows for its ties", _correlated_discrete),
+    Change(2, "design.factorial design.oat", "points", "levels reach improbable discrete values", _discrete),
     Change(2, "sensitivity.morris", "points", "its steps reach every value and miss no periodic effect"),
     Change(2, _INDICES, "numbers", "indices from a table follow tails", _reads_table),
     Change(2, _INDICES, "points", "rare values of a discrete input are sampled", _discrete),
-    Change(2, _INDICES, "numbers", "series are aligned in another way", _series),
+    Change(2, _INDICES + " metamodel.*", "numbers", "series are aligned in another way", _series),
     Change(2, _INDICES, "points", "the solver's noise is set apart", _stochastic),
     Change(2, "propagation.taylor design.gauss design.smolyak", "points", "a dozen more runs check the result"),
     Change(2, "metamodel.chaos metamodel.auto", "numbers", "polynomials of skewed inputs are held in check", _skewed),
+    Change(2, "metamodel.kriging metamodel.auto", "numbers", "kriging checks its variance on more folds"),
     Change(2, "metamodel.*", "numbers", "a metamodel keeps the solver's noise", _stochastic),
     Change(2, "rare_event.* quantile.extreme propagation.expectation", "points", "tails are searched more widely"),
     Change(2, "calibration.*", "points", "derivative steps follow the problem, and residuals are checked"),

@@ -103,6 +103,8 @@ class Store:
                 "steps": dict.fromkeys(step.name for step in study.steps),
             },
         }
+        self.earlier: dict[str, Any] = {"steps": {}}
+        """What results.json held before this invocation."""
         self._clear()
 
     def _clear(self) -> None:
@@ -113,6 +115,7 @@ class Store:
             if "later uqflow" in str(error):
                 raise
             earlier = {"steps": {}}
+        self.earlier = earlier
         tables = [
             Path(step[key]).name for step in earlier["steps"].values() for key in ("table", "file") if key in step
         ]

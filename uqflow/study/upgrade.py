@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import sqlite3
 from collections.abc import Mapping
-from contextlib import closing
 from pathlib import Path
 
 from uqflow.arrays import Array
@@ -42,8 +40,7 @@ def earlier_revisions(study: Study, directory: Path) -> dict[str, int]:
 def _holds_runs(ledger: Ledger, model: Model) -> bool:
     """Of this solver: if that has changed too, everything runs again whatever the release."""
     if isinstance(model, RecordedBlocks):
-        with closing(sqlite3.connect(f"{ledger.path.absolute().as_uri()}?immutable=1", uri=True)) as database:
-            return bool(model.ledger and database.execute("SELECT 1 FROM blocks").fetchone())
+        return bool(model.ledger) and ledger.has_blocks()
     return any(model.process or fingerprint == model.fingerprint for fingerprint, *_ in ledger.counts())
 
 
