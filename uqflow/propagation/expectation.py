@@ -14,7 +14,15 @@ from uqflow.inputs.joint import Inputs
 from uqflow.method import HIDDEN, Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
 from uqflow.options import Count
 from uqflow.rare_events.cross_entropy import Proposals
-from uqflow.rare_events.estimate import Estimate, effective_size, interval_of_sum, log_interval, normalised, random_rows
+from uqflow.rare_events.estimate import (
+    WEIGHTS_ALLOWANCE,
+    Estimate,
+    effective_size,
+    interval_of_sum,
+    log_interval,
+    normalised,
+    random_rows,
+)
 from uqflow.rare_events.event import LimitState
 from uqflow.rare_events.gaussians import Mixture
 from uqflow.rare_events.one_output import OneOutput
@@ -30,6 +38,10 @@ _LEAST_WEIGHT = 0.2
 """Every stratum gets at least this share of the largest budget."""
 _MATTERS = 0.1
 """A stratum's problems are the step's if it could hold this share of the mean."""
+_FEWEST_POSITIVE = 3
+"""With fewer positive runs than this, the next level is a wide sample."""
+_WIDE, _FURTHEST = 2.5, 7.0
+"""That sample's standard deviation, and its bound. A region of probability 1e-6 holds 3% of it."""
 _UNSEEN_RUNS = 3
 """What none of n runs has shown has a probability under 3 / n, at 95%."""
 
@@ -110,6 +122,9 @@ class Expectation(Method, Proposals):
         proposal = standard = Mixture.standard(dimension)
         seen: list[tuple[Array, Array]] = []
         while dimension and (size := self.size or budget // 6) and left - size >= 0.45 * budget:
+            if proposal is standard and left < budget and sum(len(points) for points, _ in seen) < _FEWEST_POSITIVE:
+                proposal, left = self._from_wide_sample(sampler, size, rng) or standard, left - size
+                continue
             points = proposal.sample(size, rng)
             values = sampler.values(sampler.limit.from_normal(points))
             terms, left = values * np.exp(proposal.log_ratio(points)), left - size
@@ -125,6 +140,19 @@ class Expectation(Method, Proposals):
         points = proposal.sample(left, rng)[random_rows(left, left - reserve_for(dimension, budget), rng)]
         values = sampler.values(sampler.limit.from_normal(points))
         return _Part(sampler, _mean(points, values, np.exp(proposal.log_ratio(points))))
+
+    def _from_wide_sample(self, sampler: _Sampler, size: int, rng: Rng) -> Mixture | None:
+        """A first proposal for an output that was 0 in about every run, from where it is positive further out."""
+        dimension = sampler.limit.dimension
+        points = np.clip(_WIDE * rng.standard_normal((size, dimension)), -_FURTHEST, _FURTHEST)
+        values = sampler.limit(points)
+        points = points[np.isfinite(values) & (values > 0)]  # a run that fails so far out is no fault
+        if not len(points):
+            return None
+        # The true weights would all fall on the likeliest point. These only lean toward it.
+        weights = normalised(-(points**2).sum(axis=1) / (2 * _WIDE**2) / np.sqrt(dimension))
+        fitted = fit_proposal("mean", self.components, points, weights, None, None, rng).widened(floor=1)
+        return Mixture.of((0.95, fitted), (0.05, Mixture.standard(dimension)))
 
     def quantities(self, result: ExpectationResult) -> dict[str, Quantity]:
         return {f"mean of {result.output}": Quantity(result.mean, result.mean * result.cv)}
@@ -152,7 +180,7 @@ class _Sampler:
 
     def values(self, points: Array) -> Array:
         values = self.limit.at(points)
-        if failed := self.limit.failed:
+        if failed := int(np.isinf(values).sum()):
             why = f"{count(failed, 'run')} failed"
         elif values.min() < 0:
             why = f"{self.model.output} is negative in some runs"
@@ -220,7 +248,9 @@ def _mean(points: Array, values: Array, ratios: Array) -> Estimate:
     found = Estimate(mean, np.nan, None, points[own], values[own], terms[own] / size)
     if mean:
         found.cv = float((terms / mean).std(ddof=1) / np.sqrt(size))
-        found.interval = log_interval(mean, found.cv, effective_size((terms / mean - 1) ** 2), np.inf)
+        found.interval = log_interval(
+            mean, WEIGHTS_ALLOWANCE * found.cv, effective_size((terms / mean - 1) ** 2), np.inf
+        )
         found.details = {"effective_size": effective, "largest_weight": terms.max() / terms.sum()}
     if effective < 20 or found.details["largest_weight"] >= 0.15:
         found.problems.append(f"the mean rests on about {effective:.0f} runs; raise the budget")

@@ -13,7 +13,7 @@ from uqflow.errors import StepError
 from uqflow.method import HIDDEN, Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
 from uqflow.options import Count, Probability
 from uqflow.rare_events.auto import estimate_anyhow, least_budget
-from uqflow.rare_events.estimate import Estimate, exceedance
+from uqflow.rare_events.estimate import WEIGHTS_ALLOWANCE, Estimate, exceedance
 from uqflow.rare_events.event import LimitState
 from uqflow.rare_events.levels import Ladder
 from uqflow.rare_events.one_output import OneOutput
@@ -26,7 +26,7 @@ _LOOSER = 5
 """The event that is sampled is this much likelier than the quantile's, so that the quantile is sure to lie in it."""
 _FAINT = 0.01
 """A stratum whose whole mass is under this share of that event's probability cannot move the pilot's threshold."""
-_Z = 2.1
+_Z = 2.1 * WEIGHTS_ALLOWANCE
 """Standard errors on each side of the interval: a little over 1.96, since they are themselves estimated."""
 _FEWEST_BEYOND = 10
 

@@ -20,6 +20,8 @@ from uqflow.views import Section
 
 _SAMPLED_SHARE = 0.65
 """Of the budget, for a stochastic solver. The sample's size then limits the precision more than the kriging does."""
+_LEAST_ERROR = 0.01
+"""A kriging's own variance holds only if the output is as smooth as it assumes, so no interval claims less."""
 _DEFENCE = 0.15
 """The share of that sample that is spread more widely than the kriging asks for."""
 
@@ -33,13 +35,13 @@ def _on_kriging(learner: Learner, pool: Pool, rng: Rng) -> Estimate:
     errors = learner.process.simulate(pool.points[rows], 300, rng) - mean
     if learner.noisy:
         errors += np.sqrt(learner.process.nugget * learner.process.variance) * rng.standard_normal(errors.shape)
-    changes = masses @ (1.0 * (mean + 1.5 * learner.doubt() * errors >= 0) - (mean >= 0))
+    changes = masses @ (1.0 * (mean + 1.5 * max(learner.doubt(), learner.surprise) * errors >= 0) - (mean >= 0))
     if not found.probability:
         found.interval = None
         found.problems.append("the kriging foresees no failure, but cannot rule one out; raise the budget, or use auto")
     elif found.probability < 1:
         found.cv = float(np.hypot(found.cv, np.sqrt(np.mean(changes**2)) / found.probability))
-        found.interval = log_interval(found.probability, found.cv, 15)
+        found.interval = log_interval(found.probability, float(np.hypot(found.cv, _LEAST_ERROR)), 15)
     return found
 
 

@@ -30,7 +30,8 @@ class KrigingEvent(RareEvent):
 
 
 def second_stage(limit: LimitState, pool: Pool, prior: float, defence: float, rng: Rng) -> Estimate:
-    rows, log_weights = pool.shortened(*pool.choose(limit.left, rng, defence, prior), limit.spendable)
+    kept = max(limit.spendable, limit.left - limit.left // 2)  # a small sample cannot spare the whole reserve
+    rows, log_weights = pool.shortened(*pool.choose(limit.left, rng, defence, prior), kept)
     found = pool.estimate(rows, log_weights, pool.points[rows], limit(pool.points[rows]))
     found.details |= {"defensive_share": prior, "eps": prior / (1 - prior) * np.exp(pool.log_mass)}
     return found
@@ -53,7 +54,6 @@ class BayesianIs(KrigingEvent):
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         learner = Learner(limit, self.size or min(limit.left // 3, 30 * limit.dimension + 20, 400), rng)
-        limit.reserve = min(limit.reserve, limit.left // 4)  # a large first design may leave few runs
         prior = self.defensive_share or min(0.5, 0.05 * learner.doubt() ** 3)
         aimed = learner.pool(10)
         # Half the pool is of the true law, so that its defensive part is there to be drawn.

@@ -37,6 +37,9 @@ class Learner:
     process: Process
     warp: tuple[int, float, float]
 
+    surprise = 1.0
+    """How much larger the errors on the last batch were than the kriging had said, before it saw them."""
+
     def __init__(self, limit: LimitState, size: int, rng: Rng) -> None:
         self.limit, self.rng, dimension = limit, rng, limit.dimension
         self.points = first_design(size, dimension, rng)
@@ -130,6 +133,10 @@ class Learner:
     def add(self, points: Array) -> None:
         self.points, self.margins = np.vstack([self.points, points]), np.append(self.margins, self.limit(points))
         values = self._warped(*self.warp)[0]
+        deviations = np.hypot(self.process.std(points), np.sqrt(self.process.nugget * self.process.variance))
+        self.surprise = float(
+            np.sqrt(np.mean(((values[-len(points) :] - self.process.predict(points)) / deviations) ** 2))
+        )
         # From time to time the lengths start afresh, since the first design may have been too thin to find them.
         if len(values).bit_length() > len(self.process.values).bit_length():
             self.process = fit_process(self.points, values, Settings(degree=1), self.rng, self.scaling)

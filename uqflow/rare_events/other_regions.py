@@ -29,6 +29,8 @@ NOT_RARE = 0.2
 _MOST_PROBES = 40
 """A region that holds a tenth of the probes then escapes them all 1 time in 70."""
 _FEWEST_PROBES = 2
+_PROBING_SHARE = 0.4
+"""Of the runs, when they are too few for all the probes."""
 _MOST_FOLLOWED = 3
 _BEYOND = 0.4
 """Probes reach this many standard deviations past the distance at which a region stops mattering."""
@@ -48,9 +50,14 @@ _LEAST_SHARE = 0.01
 
 
 def reserve_for(dimension: int, budget: int) -> int:
-    """The runs to set aside: what the search can use, within 6% of a large budget and 15% of a small one."""
+    """The runs to set aside: what the search can use, within 6% of a large budget and 15% of a small one.
+
+    With many inputs even one probe takes more than that to follow, and it may have up to 30%.
+    """
     useful = _MOST_PROBES + _MOST_FOLLOWED * (dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS)
-    return int(min(useful, 0.15 * budget, max(_MOST_PROBES, 0.06 * budget)))
+    affordable = min(0.15 * budget, max(_MOST_PROBES, 0.06 * budget))
+    needed = min(0.3 * budget, 3 * dimension + 2, _MOST_PROBES)
+    return int(min(useful, max(affordable, needed)))
 
 
 def negligible_beside(probability: float, cv: float) -> float:
@@ -64,8 +71,8 @@ class Region:
 
     point: Array
     """A failing point on its near side, in normal space."""
-    probability: float
-    """Rough, and more often too low than too high."""
+    probability: float | None
+    """Rough, and more often too low than too high. None if no runs were left to weigh it."""
 
     def where(self, limit: LimitState) -> str:
         """The values of the few inputs that lead there."""
@@ -78,10 +85,15 @@ class Region:
 
     def problem(self, limit: LimitState, mass: float = 1.0) -> str:
         """``mass`` is that of the stratum in which it was found."""
+        if self.probability is None:
+            return (
+                f"the event also happens far out, near {self.where(limit)}, and too few runs were left to tell whether "
+                "that matters; raise the budget"
+            )
         return (
             f"the event also happens in a region that the estimate leaves out, near {self.where(limit)}, so it is too "
-            f"low by at least about {number(mass * self.probability, 1)}. Give each way to fail an output and a step of "
-            "its own, or try auto with a larger budget"
+            f"low by at least about {number(mass * self.probability, 1)}. Give each way to fail an output and a step "
+            "of its own, or try auto with a larger budget"
         )
 
 
@@ -121,13 +133,24 @@ class _Search:
     def run(self) -> Region | None:
         limit = self.limit
         to_follow = limit.dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS
-        probes = self._probes(min(_MOST_PROBES, max(limit.left // 2, limit.left - to_follow, _FEWEST_PROBES)))
+        probes = self._probes(
+            min(_MOST_PROBES, max(int(_PROBING_SHARE * limit.left), limit.left - to_follow, _FEWEST_PROBES))
+        )
         margins = limit(np.vstack([np.zeros(limit.dimension), probes]))
-        for row in self._suspects(probes, margins[1:], usual=max(margins[0], np.median(np.minimum(margins, 0)))):
-            direction = self._follow(probes[row], margins[1 + row])
+        usual, margins = max(margins[0], np.median(np.minimum(margins, 0))), margins[1:]
+        suspects = self._suspects(probes, margins, usual)
+        if suspects and margins[suspects[0]] >= 0 and not self._can_follow(probes[suspects[0]]):
+            return Region(probes[suspects[0]], None)
+        for row in suspects:
+            direction = self._follow(probes[row], margins[row])
             if direction is not None and (region := self._weigh(direction)):
                 return region
         return None
+
+    def _can_follow(self, probe: Array) -> bool:
+        """A probe near the radius is its own direction. One further out needs a run for every few inputs it moves."""
+        is_near = np.linalg.norm(probe) < 1.3 * (self.radius + _BEYOND)
+        return bool(is_near or self.limit.left - _KEPT_TO_WEIGH >= np.sqrt(np.count_nonzero(probe)))
 
     def _probes(self, size: int) -> Array:
         """Half are corners, which move a few inputs all the way up or down; half are a widened normal sample."""

@@ -26,6 +26,8 @@ RARE_RATIO = 20
 """A value is rare if the commonest is over this many times likelier. The first runs of any method hold the others."""
 _LARGEST_SUM = 60
 """Sums of rarities are told apart up to this one; no probability of interest is as small."""
+_MOST_WHOLE_NUMBERS = 100_000
+"""A law lists no more of them than this as its atoms."""
 _INSIDE = 1e-9
 """Keeps a point off the edge between two values, where rounding could give it the other one."""
 
@@ -58,27 +60,27 @@ class Stratum:
 
     def __init__(self, inputs: Inputs, discretes: list[Discrete], sums: Array) -> None:
         self.inputs, self.discretes = inputs, discretes
-        # chances[k][s]: the probability of ending in the stratum, if the rarities before discretes[k] sum to s.
-        self._chances = [np.isin(np.arange(_LARGEST_SUM + 1), sums).astype(float)]
+        self._laws: list[Array] = []
+        """For each of ``discretes``: its law in the stratum, with a row for each sum of the rarities before it."""
+        # From the last input back: the chance of ending in the stratum, for each sum of the rarities so far.
+        every_sum = np.arange(_LARGEST_SUM + 1)
+        chances = np.isin(every_sum, sums).astype(float)
         for discrete in reversed(discretes):
-            self._chances.insert(0, self._chances[0][_added(np.arange(_LARGEST_SUM + 1), discrete)] @ discrete.masses)
-        self.mass = float(self._chances[0][0])
+            joint = chances[_added(every_sum, discrete)] * discrete.masses
+            chances = joint.sum(axis=1)
+            self._laws.insert(0, joint / np.where(chances > 0, chances, 1)[:, None])
+        self.mass = float(chances[0])
         self._possible = self._possible_values()
         fixed = {d.column for d, own in zip(discretes, self._possible, strict=True) if own.sum() == 1}
         self.free = [column for column in range(inputs.dimension) if column not in fixed - set(inputs.coupled)]
         """The columns that still vary, and so are the coordinates of the stratum's own normal space."""
 
-    def _conditional(self, index: int, sums: Array) -> Array:
-        """The law of ``discretes[index]`` in the stratum, given the sum of the rarities before it: (n, values)."""
-        discrete = self.discretes[index]
-        joint = self._chances[index + 1][_added(sums, discrete)] * discrete.masses
-        return joint / joint.sum(axis=1, keepdims=True)
-
     def _possible_values(self) -> list[Array]:
+        """For each of ``discretes``, which of its values occur in the stratum."""
         sums = np.zeros(1, dtype=int)
         possible: list[Array] = []
-        for index, discrete in enumerate(self.discretes):
-            allowed = self._conditional(index, sums) > 0
+        for discrete, laws in zip(self.discretes, self._laws, strict=True):
+            allowed = laws[sums] > 0
             possible.append(np.asarray(allowed.any(axis=0)))
             sums = np.unique(_added(sums, discrete)[allowed])
         return possible
@@ -89,14 +91,15 @@ class Stratum:
         Each discrete input takes its value by inverting its conditional law, and keeps its place within that value's
         probability, which matters to the inputs that a copula ties to it.
         """
-        whole, rows = np.zeros((len(normal), self.inputs.dimension)), np.arange(len(normal))
+        whole = np.zeros((len(normal), self.inputs.dimension))
         whole[:, self.free] = normal
-        sums = np.zeros(len(normal), dtype=int)
-        for index, discrete in enumerate(self.discretes):
-            law, unit = self._conditional(index, sums), np.clip(ndtr(whole[:, discrete.column]), TINY, 1 - 1e-13)
-            ends = np.cumsum(law, axis=1)
-            chosen = ((ends >= unit[:, None]) & (law > 0)).argmax(axis=1)
-            shares = 1 - (ends[rows, chosen] - unit) / law[rows, chosen]
+        units, sums = np.clip(ndtr(whole), TINY, 1 - 1e-13), np.zeros(len(normal), dtype=int)
+        for discrete, laws in zip(self.discretes, self._laws, strict=True):
+            unit, ends = units[:, discrete.column], np.cumsum(laws, axis=1)
+            chosen = np.empty(len(normal), dtype=int)
+            for total in set(sums.tolist()):
+                chosen[sums == total] = np.searchsorted(ends[total] / ends[total, -1], unit[sums == total])
+            shares = 1 - (ends[sums, chosen] - unit) / laws[sums, chosen]
             whole[:, discrete.column] = discrete.score(chosen, np.clip(shares, _INSIDE, 1 - _INSIDE))
             sums = np.minimum(sums + discrete.rarities[chosen], _LARGEST_SUM)
         return self.inputs.from_normal(whole)
@@ -105,19 +108,21 @@ class Stratum:
         """If the stratum is a list of at most ``most`` points: those, and their probabilities within it."""
         if self.inputs.copulas or not all(law.discrete for law in self.inputs.laws):
             return None
+        if any(
+            law.support is None and law.high - law.low >= min(most, _MOST_WHOLE_NUMBERS) for law in self.inputs.laws
+        ):
+            return None
         points, masses, sums = np.zeros((1, self.inputs.dimension)), np.ones(1), np.zeros(1, dtype=int)
-        places = {discrete.column: index for index, discrete in enumerate(self.discretes)}
+        split = {discrete.column: laws for discrete, laws in zip(self.discretes, self._laws, strict=True)}
         for column in range(self.inputs.dimension):
             discrete = Discrete.of(self.inputs, column)
-            if column in places:
-                law = self._conditional(places[column], sums)
-            else:
-                law = np.broadcast_to(discrete.masses, (len(points), len(discrete.masses)))
-            if np.count_nonzero(law) > most:
+            laws = split[column] if column in split else np.tile(discrete.masses, (sums.max() + 1, 1))
+            if np.count_nonzero(laws, axis=1)[sums].sum() > most:
                 return None
-            rows, chosen = np.nonzero(law)
-            points, masses = points[rows], masses[rows] * law[rows, chosen]
-            points[:, column], sums = discrete.values[chosen], _added(sums, discrete)[rows, chosen]
+            rows, chosen = np.nonzero(laws[sums])
+            points, masses = points[rows], masses[rows] * laws[sums[rows], chosen]
+            points[:, column] = discrete.values[chosen]
+            sums = np.minimum(sums[rows] + discrete.rarities[chosen], _LARGEST_SUM)
         return points, masses
 
     @cached_property
@@ -160,4 +165,5 @@ def stratify(inputs: Inputs, most: int) -> list[Stratum]:
     sums = np.zeros(1, dtype=int)
     for discrete in discretes:
         sums = np.unique(_added(sums, discrete))
-    return [Stratum(reordered, discretes, own) for own in np.split(sums, np.arange(1, min(most, len(sums))))]
+    strata = [Stratum(reordered, discretes, own) for own in np.split(sums, np.arange(1, min(most, len(sums))))]
+    return [stratum for stratum in strata if stratum.mass > 0]

@@ -166,6 +166,12 @@ def _share_budget(
     limit: LimitState, parts: list[_Part], method: Estimator, least_budget: Callable[[int], int], rng: Rng
 ) -> None:
     """The stratum with most at stake goes first, since what it finds may show that others do not matter."""
+
+    def needs(part: _Part) -> int:
+        """The fewest runs for the method; 0 where plain sampling will do."""
+        dimension = part.limit.dimension
+        return least_budget(dimension) if part.found.probability < _COMMON and dimension else 0
+
     waiting = sorted((part for part in parts if part.how == "sampled"), key=lambda part: -part.error_per_run())
     largest = max((part.error_per_run() for part in waiting), default=0) or 1.0
     left = limit.left
@@ -176,8 +182,8 @@ def _share_budget(
             return
         weights = [max(_LEAST_WEIGHT, np.sqrt(part.error_per_run() / largest)) for part in waiting]
         part, budget = waiting.pop(0), max(1, int(left * weights[0] / sum(weights)))
-        least = least_budget(part.limit.dimension)
-        if part.found.probability < _COMMON and part.limit.dimension and least <= left:
+        budget = min(budget, max(left - sum(needs(other) for other in waiting), budget // 4, 1))
+        if 0 < (least := needs(part)) <= left:
             budget = max(budget, least)
             part.run_method(method, budget, rng)
         else:
