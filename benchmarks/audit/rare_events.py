@@ -171,6 +171,20 @@ DISCRETE = [
         {"correlation": [["a", "s", rank(0.5)]]},
     ),
 ]
+EVERY = CONTINUOUS + DISCRETE
+_ONE_OF_EACH_KIND = (
+    "heavy tails",
+    "a threshold",
+    "a rare state",
+    "dependence",
+    "few runs for many inputs",
+    "noise",
+    "four printed digits",
+    "failures in a corner",
+    "a misleading slope, 10 inputs",
+)
+MAIN = [output for output in EVERY if output.feature in _ONE_OF_EACH_KIND]
+"""For the methods that take seconds a repeat, and for Monte Carlo, to which all outputs are alike."""
 SERIES = """
 import numpy as np
 
@@ -188,38 +202,33 @@ class Setting:
     method: str
     options: Mapping
     repeats: int
-    most_inputs: int = 1000
-    takes_discrete: bool = True
+    outputs: list
     variant: str = ""
 
 
 SETTINGS = [
-    Setting("monte_carlo", {"budget": 20_000}, 100),
-    Setting("form", {}, 100, takes_discrete=False),
-    Setting("sorm", {}, 100, takes_discrete=False),
-    Setting("form", {"size": 500}, 200, takes_discrete=False, variant="with sampling"),
-    Setting("subset", {"budget": 4000}, 200),
-    Setting("cross_entropy", {"budget": 3000}, 200),
-    Setting("bayesian_is", {"budget": 300}, 20, most_inputs=30),
-    Setting("active_kriging", {"budget": 100, "size": 20}, 15, most_inputs=10),
-    Setting("auto", {"budget": 3000}, 5),
+    Setting("monte_carlo", {"budget": 20_000}, 100, MAIN),
+    Setting("form", {}, 100, CONTINUOUS),
+    Setting("sorm", {}, 100, CONTINUOUS),
+    Setting("form", {"size": 500}, 100, CONTINUOUS, variant="with sampling"),
+    Setting("subset", {"budget": 4000}, 100, EVERY),
+    Setting("cross_entropy", {"budget": 3000}, 100, EVERY),
+    Setting("bayesian_is", {"budget": 300}, 30, MAIN),
+    Setting("active_kriging", {"budget": 100, "size": 25}, 15, MAIN),
+    Setting("auto", {"budget": 2000}, 6, MAIN),
 ]
 
 
-def size_of(output):
-    return sum(law.get("size", 1) for law in output.inputs.values())
-
-
-def probability_cells(setting):
-    step, name = {"rare_event": setting.method, **setting.options}, f"rare_event.{setting.method}"
-    shared = {"repeats": setting.repeats, "variant": setting.variant}
-    for output in [BENIGN, *CONTINUOUS, *(DISCRETE if setting.takes_discrete else [])]:
-        if size_of(output) <= setting.most_inputs:
-            benign = output is BENIGN
-            budget = {"budget": 100_000} if benign and setting.method == "monte_carlo" else {}
-            study = output.study(step | budget | {"event": f"out > {output.limit}"})
-            claims = [within("probability", "interval", output.beyond(output.limit))]
-            yield Cell(name, output.feature, study, claims, benign=benign, files=output.files(), **shared)
+def probability_cell(setting, output):
+    benign = output is BENIGN
+    step = {"rare_event": setting.method, "event": f"out > {output.limit}", **setting.options}
+    if benign and setting.method == "monte_carlo":
+        step["budget"] = 100_000  # so that it sees the event about 50 times
+    claims = [within("probability", "interval", output.beyond(output.limit))]
+    name = f"rare_event.{setting.method}"
+    return Cell(
+        name, output.feature, output.study(step), claims, setting.repeats, benign, output.files(), setting.variant
+    )
 
 
 def series_cell(method, options, repeats):
@@ -238,9 +247,9 @@ def series_cell(method, options, repeats):
 
 def quantile_cell(output):
     """The level is such that the true quantile is the output's limit."""
-    step = {"quantile": "extreme", "output": "out", "level": float(1 - output.beyond(output.limit)), "budget": 1200}
+    step = {"quantile": "extreme", "output": "out", "level": float(1 - output.beyond(output.limit)), "budget": 2500}
     claims = [within("value", "interval", output.limit, scale=1)]
-    return Cell("quantile.extreme", output.feature, output.study(step), claims, 5, output is BENIGN, output.files())
+    return Cell("quantile.extreme", output.feature, output.study(step), claims, 6, output is BENIGN, output.files())
 
 
 def expectation_cell(output):
@@ -252,10 +261,10 @@ def expectation_cell(output):
     truth = over(lambda log: np.exp(log) * output.beyond(start + np.exp(log)), -20, 14)
     study = output.study({"propagation": "expectation", "output": "out", "budget": 6000}, excess)
     claims = [within("mean", "interval", truth)]
-    return Cell("propagation.expectation", output.feature, study, claims, 200, output is BENIGN, output.files(excess))
+    return Cell("propagation.expectation", output.feature, study, claims, 100, output is BENIGN, output.files(excess))
 
 
-CELLS = [cell for setting in SETTINGS for cell in probability_cells(setting)]
+CELLS = [probability_cell(setting, output) for setting in SETTINGS for output in [BENIGN, *setting.outputs]]
 CELLS += [
     series_cell("monte_carlo", {"budget": 600}, 10),
     series_cell("form", {}, 10),
@@ -266,5 +275,5 @@ CELLS += [
     series_cell("active_kriging", {"budget": 50, "size": 15}, 10),
     series_cell("auto", {"budget": 60}, 5),
 ]
-CELLS += [quantile_cell(output) for output in [BENIGN, *CONTINUOUS, *DISCRETE]]
-CELLS += [expectation_cell(output) for output in [BENIGN, *CONTINUOUS, *DISCRETE] if "failures" not in output.feature]
+CELLS += [quantile_cell(output) for output in [BENIGN, *MAIN]]
+CELLS += [expectation_cell(output) for output in [BENIGN, *EVERY] if "failures" not in output.feature]

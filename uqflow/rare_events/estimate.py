@@ -15,6 +15,9 @@ from uqflow.rare_events.gaussians import Mixture
 
 PROBES = 16
 """Calls set aside to look for failure regions that a proposal has missed."""
+REGION_LEFT_OUT = (
+    "the event also happens in a region that the estimate leaves out, so it is too low; use auto or subset"
+)
 WEIGHTS_ALLOWANCE = 1.12
 """A sample of skewed weights more often lacks its heaviest than holds too many, so its standard error is more often too
 small. Without this factor, 95% intervals hold 92 to 95% of the time on the audit's awkward outputs."""
@@ -127,9 +130,10 @@ def by_importance(points: Array, margins: Array, log_ratios: Array, extra_cv: fl
 def probe(limit: LimitState, proposal: Mixture, estimate: Estimate, leads: Array, rng: Rng) -> None:
     """Look for failures about as likely as those found, where the proposal would hardly ever go.
 
-    ``leads`` are directions in which the margin was seen to rise. A miss proves nothing; a hit does.
+    ``leads`` are directions in which the margin was seen to rise. A miss proves nothing; a hit does, unless
+    the solver's noise could have made it.
     """
-    if not 0 < estimate.probability < 0.2:
+    if not 0 < estimate.probability < 0.2 or limit.model.stochastic:
         return
     dimension = limit.dimension
     axes = np.vstack([np.eye(dimension), -np.eye(dimension)]) if dimension <= 4 else np.empty((0, dimension))
@@ -141,6 +145,4 @@ def probe(limit: LimitState, proposal: Mixture, estimate: Estimate, leads: Array
     points = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     neglected = points[proposal.log_ratio(points) > np.log(100 * estimate.probability)][: min(PROBES, limit.left)]
     if (limit(neglected) >= 0).any():
-        estimate.problems.append(
-            "the event also happens in a region that the estimate leaves out, so it is too low; use auto or subset"
-        )
+        estimate.problems.append(REGION_LEFT_OUT)

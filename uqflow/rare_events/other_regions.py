@@ -103,7 +103,8 @@ def find_other_region(limit: LimitState, found: Estimate, negligible: float, rng
         return None
     failed_before = limit.failed
     region = _Search(limit, found, negligible, rng).run()
-    limit.failed_far_out += limit.failed - failed_before
+    if region is None:
+        limit.failed_far_out += limit.failed - failed_before
     return region
 
 

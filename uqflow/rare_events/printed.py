@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from uqflow.arrays import Array
-from uqflow.digits import rounding
+from uqflow.digits import FEWEST_DIGITS, rounding
 
 _VALUES_KEPT = 50
 _FEWEST_VALUES = 5
@@ -55,7 +55,7 @@ class Printed:
 
     def is_count(self) -> bool:
         """Whether the values are small whole numbers, which are exact."""
-        return self.step() >= 1 and abs(self.at_limit) < 1000
+        return self.step() >= 1 and np.abs(self.values).max() < 10 ** (FEWEST_DIGITS - 1)
 
 
 def _decade(value: float) -> float:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from uqflow.arrays import Array, Rng
-from uqflow.rare_events.estimate import Estimate, binomial, exceedance, interval_of_sum
+from uqflow.rare_events.estimate import REGION_LEFT_OUT, Estimate, binomial, exceedance, interval_of_sum
 from uqflow.rare_events.event import LimitState
 from uqflow.rare_events.other_regions import find_other_region, negligible_beside, reserve_for
 from uqflow.rare_events.strata import Stratum, stratify
@@ -47,7 +47,8 @@ def estimate_with_checks(
     limit.reserve = reserve_for(limit.dimension, limit.left)
     found = method(limit, rng)
     if region := find_other_region(limit, found, negligible_beside(found.probability, found.cv), rng):
-        found.problems.append(region.problem(limit))
+        others = [problem for problem in found.problems if problem != REGION_LEFT_OUT]  # this says the same, and where
+        found.problems = [*others, region.problem(limit)]
     return found
 
 
