@@ -18,6 +18,7 @@ from uqflow.inputs.section import read_inputs
 from uqflow.models.model import Model
 from uqflow.options import parse
 from uqflow.processes.options import SystemOptions
+from uqflow.processes.steering import Steering
 from uqflow.processes.system import System
 from uqflow.processes.trajectories import Policy, Trajectories, simulate
 
@@ -41,29 +42,27 @@ class ProcessModel(Model):
         self.spread: Callable[[str, Array], dict[str, Array]] | None = None
         """Runs ``chunk`` on the study's workers, for a task and each of some seeds."""
 
-    def chunks(self, seeds: Array, policy: Policy | None, family: str, theta: Array | None) -> dict[str, Array]:
+    def chunks(self, seeds: Array, steering: Steering | None) -> dict[str, Array]:
         if self.spread and len(seeds) > 3:
-            task = self.description | {
-                "fingerprint": self.fingerprint,
-                "family": family,
-                "theta": None if theta is None else theta.tolist(),
-            }
+            task = self.description | {"fingerprint": self.fingerprint}
+            task |= steering.described() if steering else {"family": "", "theta": None}
+            if not (self.system.is_steady and self.system.has_thresholds_only):
+                task["stops_at_switches"] = True  # so that a ledger's chunks from before steps did so are not reused
             return self.spread(json.dumps(task, sort_keys=False), seeds)
+        policy = steering.policy() if steering else None
         found = [sums(simulate(self.system, CHUNK, np.random.default_rng(seed), policy)) for seed in seeds.tolist()]
         return {name: np.array([chunk[name] for chunk in found]) for name in SUMS}
 
 
 @lru_cache(maxsize=1)
 def _built(task: str) -> tuple[System, Policy | None]:
-    from uqflow.processes.committor import Graph, defensive
-
     given, problems = json.loads(task), Problems()
     folder = Path(given["folder"])
     inputs = read_inputs(given["inputs"], folder, problems)
     copulas = read_dependence(given["correlation"], given["copulas"], inputs, folder, problems)
     problems.raise_any()
     system = System(parse(SystemOptions, given["process"]), Inputs(inputs.variables, inputs.constants, copulas), folder)
-    return system, given["theta"] and defensive(Graph(system).features(given["family"])[0] @ given["theta"])
+    return system, Steering.from_description(system, given).policy() if given["theta"] else None
 
 
 def chunk(task: str, seed: int) -> dict[str, float]:

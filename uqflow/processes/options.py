@@ -115,7 +115,8 @@ class SystemOptions(Options):
     tolerance: Annotated[Number, Field(ge=1e-12, le=1e-2)] = 1e-6
     """The relative error of each step of the variables and of the integrated rates."""
     max_step: Positive | None = None
-    """A condition that holds for less than a quarter of this may be missed. By default a fiftieth of the horizon."""
+    """By default a fiftieth of the horizon. Steps also stop wherever a comparison switches, so only a window that a
+    function from `functions` hides needs a shorter one."""
 
 
 class ProcessOptions(ModelOptions):

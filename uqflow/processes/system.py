@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from uqflow.models.expression import FUNCTIONS, evaluate
 from uqflow.models.function import Source
 from uqflow.models.syntax import Node, parse_formula
 from uqflow.processes.options import SystemOptions
+from uqflow.processes.switches import Bracket, curves_of, nodes, switches_of, timetable
 
 
 class Jump(NamedTuple):
@@ -41,9 +43,12 @@ class State:
     time: Array
     parameters: Array
     """Each trajectory's point of the study's uncertain inputs."""
+    widened: Array
+    """Whether that point comes from another law than the inputs' own, and so may lie where no plain sample would.
+    There a formula that is undefined, or a rate that is negative, counts as 0 and is no error."""
 
     def take(self, rows: Array) -> State:
-        return State(self.modes[rows], self.variables[rows], self.time[rows], self.parameters[rows])
+        return State(self.modes[rows], self.variables[rows], self.time[rows], self.parameters[rows], self.widened[rows])
 
     def at(self, variables: Array, time: Array) -> State:
         return replace(self, variables=variables, time=time)
@@ -85,6 +90,55 @@ class System:
         self.has_thresholds_only = all(self._is_threshold(tree, moving) for tree in conditions)
         """Whether each condition, once it holds along a straight path, goes on holding."""
         self.is_steady = not moving & self.needs([*self.flows, *(jump.formula for jump in self.random)])
+        self.formulas = [*self.flows, *(jump.formula for jump in self.random), *conditions]
+        self._sort_switches([tree for tree in self.formulas if not self._is_plain_condition(tree, conditions)])
+
+    def _is_plain_condition(self, tree: Node, conditions: list[Node]) -> bool:
+        """A threshold on a variable is its own switch, and a step already stops where it starts to hold."""
+        is_condition = any(tree is other for other in conditions)
+        return is_condition and "time" not in self.needs([tree]) and self._is_threshold(tree, {*self.options.variables})
+
+    def _sort_switches(self, trees: list[Node]) -> None:
+        """By what it takes to find when each changes."""
+        variables = set(self.options.variables)
+        own = {*self.components, *(variable.name for variable in self.inputs.variables)}
+        self.fixed_switches: list[Node] = []
+        """Of time alone: they are in the ``timetable``."""
+        self.own_switches: list[Node] = []
+        """Of time, and of a trajectory's inputs or components: they are found before each step."""
+        self.variable_switches: list[Node] = []
+        """Of the variables: they are found along each step, once it is made."""
+        self._curves: list[Node] = []
+        for node in nodes(trees, self.defined):
+            for switch in (part for whole in switches_of(node) for part in self._components_of(whole)):
+                needs = self.needs([switch])
+                if needs & variables:
+                    self.variable_switches.append(switch)
+                elif "time" in needs:
+                    (self.own_switches if needs & own else self.fixed_switches).append(switch)
+            for curve in curves_of(node):
+                if "time" in self.needs([curve]):
+                    self._curves += self._components_of(curve)
+
+    def _components_of(self, tree: Node) -> list[Node]:
+        """One formula for each number that it gives, since time may be compared with a vector of dates."""
+        found = evaluate(tree, self.values(self.initial(1), [tree]), 1)
+        return [tree] if found.ndim == 1 else [Node("index", k, (tree,)) for k in range(found.shape[1])]
+
+    @cached_property
+    def timetable(self) -> Bracket:
+        """The times at which every trajectory stops. Curves are taken in the first regime, at the inputs' medians."""
+        if not self.fixed_switches and not self._curves:
+            return Bracket(np.array([np.inf]), np.array([np.inf]))
+        return timetable(
+            lambda times: self.along_time(times, self.fixed_switches),
+            lambda times: self.along_time(times, self._curves),
+            self.horizon,
+        )
+
+    def along_time(self, times: Array, trees: Sequence[Node]) -> Array:
+        """The formulas at these times, with all else as it is at the start."""
+        return self.columns(replace(self.initial(len(times)), time=times), trees)
 
     def _is_threshold(self, tree: Node, moving: set[str]) -> bool:
         changing = [part for part in tree.parts if moving & self.needs([part])]
@@ -160,11 +214,13 @@ class System:
 
     def initial(self, size: int, rng: Rng | None = None) -> State:
         """Without ``rng``, uncertain inputs are at their medians."""
-        start = np.array([variable.initial for variable in self.options.variables.values()], dtype=float)
         points = self.inputs.sample(size, rng) if rng else np.repeat(self.inputs.medians(), size, axis=0)
-        return State(
-            np.zeros((size, len(self.components)), dtype=np.int8), np.tile(start, (size, 1)), np.zeros(size), points
-        )
+        return self.starting_at(points, np.zeros(size, dtype=bool))
+
+    def starting_at(self, points: Array, widened: Array) -> State:
+        start = np.array([variable.initial for variable in self.options.variables.values()], dtype=float)
+        modes = np.zeros((len(points), len(self.components)), dtype=np.int8)
+        return State(modes, np.tile(start, (len(points), 1)), np.zeros(len(points)), points, widened)
 
     def values(self, state: State, trees: Sequence[Node], every: bool = False) -> Mapping[str, Any]:
         """The names that these formulas use, or ``every`` name."""
@@ -185,6 +241,8 @@ class System:
         found = np.empty((size, len(trees)))
         for column, tree in enumerate(trees):
             found[:, column] = tree.value if tree.kind == "number" else evaluate(tree, values, size)
+        if state.widened.any():
+            found[np.isnan(found) & state.widened[:, None]] = 0
         return found
 
     def _active(self, state: State, jumps: Sequence[Jump]) -> Array:
@@ -197,10 +255,12 @@ class System:
         rates = np.where(
             self._active(state, self.random), self.columns(state, [jump.formula for jump in self.random]), 0
         )
-        if (rates < 0).any():
-            name = self.components[self.random[int((rates < 0).any(axis=0).argmax())].component]
+        if not (rates < 0).any():
+            return rates
+        if (negative := rates[~state.widened] < 0).any():
+            name = self.components[self.random[int(negative.any(axis=0).argmax())].component]
             raise StepError(f"a rate of {name} becomes negative; bound its formula with max(..., 0)")
-        return rates
+        return np.maximum(rates, 0)
 
     def conditions(self, state: State) -> Array:
         """Whether failure holds, and then whether each forced jump is due."""

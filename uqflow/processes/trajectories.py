@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from uqflow.arrays import Array, Rng
-from uqflow.processes.flow import Watchdog, advance, longest_step
+from uqflow.processes.flow import Watchdog, advance, halfway, longest_step
+from uqflow.processes.input_laws import InputMixture
 from uqflow.processes.system import Jump, State, System
 
 DRAWN = 200
@@ -24,6 +25,10 @@ class Policy(NamedTuple):
     log_committors: Array
     """With a row for each committor and a column for each regime."""
     shares: Array
+    routes: Array
+    """For each committor, the number of the route to failure that it follows."""
+    input_laws: Sequence[InputMixture] = ()
+    """For each route, the law that its inputs are drawn from; none, if that is their own."""
 
 
 def strides(system: System) -> Array:
@@ -42,6 +47,8 @@ class Trajectories:
     log_weights: Array
     modes: Array
     """At the end."""
+    routes: Array
+    """The route of the policy that each followed."""
     jumps: list[tuple[Array, ...]] = field(default_factory=list)
     """Round by round: the trajectories, the components, their new states, and the regimes before and after."""
     stays: list[tuple[Array, Array, Array]] = field(default_factory=list)
@@ -60,12 +67,24 @@ class _Simulation:
     def __init__(self, system: System, size: int, rng: Rng, policy: Policy | None, exposures: bool) -> None:
         self.system, self.rng, self.policy, self.exposures = system, rng, policy, exposures
         self.state, self.ids = system.initial(size, rng), np.arange(size)
-        self.found = Trajectories(np.zeros(size, dtype=bool), np.zeros(size), self.state.modes.copy())
         shares = policy.shares if policy else np.ones(1)
         self.own = rng.choice(len(shares), size, p=shares)
         self.logs = np.tile(np.log(shares), (size, 1))
         """For each committor: its share, times its density of the path so far over the true one."""
         self.allowance, self.step = rng.standard_exponential(size), np.full(size, longest_step(system))
+        routes = policy.routes[self.own] if policy else self.own.copy()
+        self.found = Trajectories(np.zeros(size, dtype=bool), np.zeros(size), self.state.modes.copy(), routes)
+        if policy and policy.input_laws:
+            self._draw_inputs(policy, routes)
+
+    def _draw_inputs(self, policy: Policy, routes: Array) -> None:
+        """From each trajectory's route's law. The ratio of densities is the first factor of the path's."""
+        space, coordinates = policy.input_laws[0].space, np.empty(self.state.parameters.shape)
+        for route, law in enumerate(policy.input_laws):
+            rows = np.flatnonzero(routes == route)
+            coordinates[rows], self.state.widened[rows] = law.sample(len(rows), self.rng)
+        self.state.parameters[:] = space.points(coordinates)
+        self.logs += np.column_stack([law.log_ratio(coordinates) for law in policy.input_laws])[:, policy.routes]
 
     def _regimes(self, modes: Array) -> Array:
         return modes @ strides(self.system) if self.policy else np.zeros(len(modes), dtype=int)
@@ -118,7 +137,7 @@ class _Simulation:
         self.allowance[rows] -= integrals[:, 0]
         self.logs[rows] -= integrals[:, 1:]
         if self.exposures:
-            exposure = system.rates(reached) * (reached.time - start.time)[:, None]
+            exposure = system.rates(halfway(start, reached)) * (reached.time - start.time)[:, None]
             self.found.stays.append((self.ids[rows], regimes, exposure.astype(np.float32)))
         if jumped.any():
             chances = np.cumsum(system.rates(reached.take(jumped)) * factors[each, self.own[rows]][jumped], axis=1)

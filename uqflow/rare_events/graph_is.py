@@ -7,11 +7,13 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from uqflow.arrays import Rng
-from uqflow.errors import StudyError
+from uqflow.errors import StepError, StudyError, listing
 from uqflow.method import Forecast, Plan
 from uqflow.options import Count
-from uqflow.processes.committor import MAX_REGIMES, Graph, Tuning, defensive
+from uqflow.processes.committor import MAX_REGIMES
 from uqflow.processes.model import ProcessModel
+from uqflow.processes.routes import find_routes, inputs_that_decide, inputs_used
+from uqflow.processes.steering import Steering
 from uqflow.processes.trajectories import simulate
 from uqflow.rare_events.estimate import Estimate
 from uqflow.rare_events.missions import estimate_mission
@@ -47,15 +49,37 @@ class GraphIs(RareEvent):
         return super().plan(plan)
 
     def mission(self, model: ProcessModel, budget: int, rng: Rng) -> tuple[Estimate, int]:
-        features, theta = Graph(model.system).features(self.committor)
-        tuning, size, levels = Tuning(model.system, features, theta), self.size or min(budget // 20, 5000), []
+        system = model.system
+        if not (names := inputs_used(system)):
+            return self._steered(model, Steering(system, self.committor), budget, rng)
+        try:
+            search = find_routes(system, rng)
+            found, calls = self._steered(model, Steering(system, self.committor, search), budget, rng)
+        except StepError as error:
+            # If the fault is not peculiar to the tails, this raises it again.
+            found, calls = self._steered(model, Steering(system, self.committor), budget, rng)
+            found.warnings.append(
+                f"Far in the tails of {listing(names, 6)}, {error}. So a route to failure that opens only there may be "
+                "missing; correct that, or truncate their laws."
+            )
+            return found, calls
+        if not search.is_thorough and (deciding := inputs_that_decide(system)):
+            found.warnings.append(
+                f"The process has too many regimes to search the tails of {listing(deciding, 6)}, so a route to "
+                "failure that opens only there may be missing. Merge components, or make each a constant at a "
+                "severe value to see what it changes."
+            )
+        return found, calls
+
+    def _steered(self, model: ProcessModel, steering: Steering, budget: int, rng: Rng) -> tuple[Estimate, int]:
+        size, levels = self.size or min(budget // 20, 5000), []
         for _ in range(self._rounds):
-            paths = simulate(model.system, size, rng, defensive(features @ tuning.theta), exposures=True)
-            tuning.learn(paths)
+            paths = simulate(model.system, size, rng, steering.policy(), exposures=True)
+            steering.learn(paths)
             levels.append({"trajectories": size, "failed": int(paths.failed.sum())})
-        spent, policy = self._rounds * size, defensive(features @ tuning.theta)
-        found, done = estimate_mission(model, budget - spent, rng, policy, self.committor, tuning.theta, self.target_cv)
-        found.levels, found.details["theta"] = [dict(level) for level in levels], tuning.theta
+        spent = self._rounds * size
+        found, done = estimate_mission(model, budget - spent, rng, steering, self.target_cv)
+        found.levels, found.details["theta"] = [dict(level) for level in levels], steering.tunings[0].theta
         if found.details.get("variance_ratio"):
             found.details["variance_ratio"] *= (budget - spent) / (done + spent)
         return found, done + spent

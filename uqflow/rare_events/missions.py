@@ -8,34 +8,29 @@ from typing import Any
 import numpy as np
 
 from uqflow import charts
-from uqflow.arrays import Array, Rng
+from uqflow.arrays import Rng
 from uqflow.processes.model import CHUNK, ProcessModel, sums
+from uqflow.processes.steering import Steering
 from uqflow.processes.system import System
-from uqflow.processes.trajectories import DRAWN, Policy, Trajectories, simulate
+from uqflow.processes.trajectories import DRAWN, Trajectories, simulate
 from uqflow.rare_events.estimate import Estimate, binomial, log_interval
 from uqflow.views import Panel, Section, thinned
 from uqflow.wording import percent
 
 
 def estimate_mission(
-    model: ProcessModel,
-    size: int,
-    rng: Rng,
-    policy: Policy | None = None,
-    family: str = "",
-    theta: Array | None = None,
-    target_cv: float | None = None,
+    model: ProcessModel, size: int, rng: Rng, steering: Steering | None = None, target_cv: float | None = None
 ) -> tuple[Estimate, int]:
     """The estimate, and the trajectories that it took. The first chunk is simulated here, and also gives the
     details."""
-    chunks = max(0, size // CHUNK - 1)
+    chunks, policy = max(0, size // CHUNK - 1), steering.policy() if steering else None
     paths = simulate(model.system, done := size - chunks * CHUNK, rng, policy)
     totals, seeds = {name: np.array([value]) for name, value in sums(paths).items()}, rng.integers(2**52, size=chunks)
     while len(seeds) and not (
         target_cv and totals["hits"].sum() > 10 and totals["second"].sum() ** 0.5 <= target_cv * totals["first"].sum()
     ):
         now, seeds = np.split(seeds, [max(4, done // CHUNK // 2) if target_cv else len(seeds)])
-        more = model.chunks(now, policy, family, theta)
+        more = model.chunks(now, steering)
         totals, done = {name: np.append(values, more[name]) for name, values in totals.items()}, done + CHUNK * len(now)
     hits, first, second, fourth = (totals[name].sum() for name in ("hits", "first", "second", "fourth"))
     nothing = np.empty(0)
