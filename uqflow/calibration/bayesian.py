@@ -5,7 +5,6 @@ Each move of the whole population is one batch of runs, which the samplers of th
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -14,11 +13,15 @@ from pydantic import Field
 
 from uqflow import charts
 from uqflow.arrays import Array, Rng
-from uqflow.calibration.calibration import Calibration, CalibrationResult, misfit
+from uqflow.calibration.calibration import Calibration, CalibrationResult, decisive, held_values, metamodel_error
 from uqflow.calibration.observations import Observations
+from uqflow.calibration.printing import rounding_errors
+from uqflow.calibration.priors import prior_doubts
+from uqflow.calibration.residuals import Fit, residual_doubts
 from uqflow.errors import StepError, StudyError
+from uqflow.inputs.joint import Inputs
 from uqflow.method import Context, Forecast, Plan
-from uqflow.models.model import Runs
+from uqflow.models.model import Model, Runs
 from uqflow.options import Count
 from uqflow.rare_events.estimate import effective_size, normalised
 from uqflow.rare_events.gaussians import Gaussian, Mixture, fit_mixture
@@ -28,14 +31,64 @@ from uqflow.views import Panel
 
 _SCHEME = Scheme("a sample of the posterior")
 _MOST_MOVES = 8
+_LEAST_MOVED = 0.5
+"""The share of the draws that must move in the last stage."""
+_LEAST_MOVED_IF_RANDOM = 0.8
+"""With a stochastic solver, a draw that does not move is a lucky run, and a few of those can hold the sample."""
+_DRAWS_FOR_TANGENTS = 200
+
+
+class _Likelihood:
+    """Of normal errors, with a noise that is not given integrated out under Jeffreys' prior.
+
+    A stochastic solver is run with fresh seeds. A draw keeps the likelihood of its own run, so the sampler's target is
+    the posterior with the solver's noise integrated out too (the pseudo-marginal method).
+    """
+
+    def __init__(self, data: Observations, inputs: Inputs, model: Model) -> None:
+        self.data, self.inputs, self.model = data, inputs, model
+        self.groups = [data.output_of == index for index in data.unknown_noise]
+        self.calls = self.failed = 0
+        self.failure = ""
+        self.rounding: Array | None = None
+        """As ``rounding_errors`` gives it, from the first batch."""
+
+    def points(self, normal: Array, others: Array) -> Array:
+        """From the parameters' standard normal coordinates, which overwrite their columns of the others'."""
+        others[:, self.data.parameters] = normal
+        return self.inputs.from_normal(others)
+
+    def __call__(self, normal: Array) -> tuple[Array, Array, Array]:
+        """For each row: its logarithm, its predictions, and which of those are held."""
+        data = self.data
+        points = self.points(normal, np.zeros((len(normal), self.inputs.dimension)))
+        found = data.predict(self.model, points[:, data.parameters])
+        self.calls += len(found.runs)
+        self.failed += int(np.isnan(found.values).any(axis=1).sum())
+        self.failure = found.failure or self.failure
+        if self.rounding is None:
+            self.rounding = rounding_errors(data, found.runs)
+        with np.errstate(all="ignore"):
+            residuals = found.values - data.values
+            logs = -((residuals / data.noise)[:, ~np.isnan(data.noise)] ** 2).sum(axis=1) / 2
+            for own in self.groups:
+                logs -= own.sum() / 2 * np.log((residuals[:, own] ** 2).sum(axis=1) + 1e-300)
+        return np.where(np.isnan(logs), -np.inf, logs), found.values, found.held
+
+    def noises(self, predicted: Array, rng: Rng) -> Array:
+        """For each draw and measurement: its stated noise, or a draw of it given the draw's residuals."""
+        sigmas = np.tile(self.data.noise, (len(predicted), 1))
+        for own in self.groups:
+            squares = ((predicted - self.data.values)[:, own] ** 2).sum(axis=1)
+            sigmas[:, own] = np.sqrt(squares / rng.chisquare(own.sum(), len(predicted)))[:, None]
+        return sigmas
 
 
 @dataclass
 class _Population:
     """Particles in the parameters' standard normal space."""
 
-    evaluate: Callable[[Array], tuple[Array, Array]]
-    """The log-likelihood of each row, and its predictions."""
+    evaluate: _Likelihood
     points: Array
     rng: Rng
     power: float = 0.0
@@ -44,9 +97,9 @@ class _Population:
 
     def temper(self, moves: int) -> None:
         """Raise the likelihood's power to 1, with at most so many batches."""
-        self.logs, self.predicted = self.evaluate(self.points)
+        self.logs, self.predicted, self.held = self.evaluate(self.points)
         if not np.isfinite(self.logs).any():
-            raise StepError("every draw of the prior has a failed run; `uqflow status` says why")
+            raise StepError(f"every draw of the prior has a failed run: {self.evaluate.failure or 'it is not finite'}")
         size = len(self.points)
         while self.power < 1 and moves > 0:
             low, high, wanted = -60.0, np.log(1 - self.power), 0.4 * np.isfinite(self.logs).sum()
@@ -60,6 +113,7 @@ class _Population:
                 )
             rows = systematic(normalised(np.exp(high) * self.logs), size, self.rng)
             self.points, self.logs, self.predicted = self.points[rows], self.logs[rows], self.predicted[rows]
+            self.held = self.held[rows]
             self.power, self.stages = 1.0 if complete else self.power + np.exp(high), self.stages + 1
             moved = np.zeros(size, dtype=bool)
             for move in range(min(moves, _MOST_MOVES * (1 + complete))):
@@ -86,9 +140,10 @@ class _Population:
                     dimension
                 )
                 odds[own] = (self.points[own] ** 2 - tried[own] ** 2).sum(axis=1) / 2
-        logs, predicted = self.evaluate(tried)
+        logs, predicted, held = self.evaluate(tried)
         taken = self.rng.standard_exponential(size) > self.power * (self.logs - logs) - odds
         self.points[taken], self.logs[taken], self.predicted[taken] = tried[taken], logs[taken], predicted[taken]
+        self.held[taken] = held[taken]
         return taken
 
 
@@ -141,31 +196,11 @@ class Bayesian(Calibration):
 
     def run(self, context: Context) -> CalibrationResult:
         inputs, rng = context.inputs, context.rng
-        data, calls, failed = self.read(inputs, context.model.outputs, context.folder), 0, 0
-        groups, known = [data.output_of == index for index in data.unknown_noise], ~np.isnan(data.noise)
-
-        def placed(normal: Array, others: Array) -> Array:
-            others[:, data.parameters] = normal
-            return inputs.from_normal(others)
-
-        def evaluate(normal: Array) -> tuple[Array, Array]:
-            nonlocal calls, failed
-            predicted = data.predict(
-                context.model, placed(normal, np.zeros((len(normal), inputs.dimension)))[:, data.parameters]
-            )
-            calls, failed = (
-                calls + len(normal) * len(data.conditions),
-                failed + int(np.isnan(predicted).any(axis=1).sum()),
-            )
-            with np.errstate(all="ignore"):
-                logs = -(((predicted - data.values) / data.noise)[:, known] ** 2).sum(axis=1) / 2
-                for own in groups:
-                    logs -= own.sum() / 2 * np.log(((predicted - data.values)[:, own] ** 2).sum(axis=1) + 1e-300)
-            return np.where(np.isnan(logs), -np.inf, logs), predicted
-
+        data = self.read(inputs, context.model.outputs, context.folder)
+        likelihood = _Likelihood(data, inputs, context.model)
         # Two populations that know nothing of each other must agree.
         halves = [
-            _Population(evaluate, rng.standard_normal((size, len(data.parameters))), rng)
+            _Population(likelihood, rng.standard_normal((size, len(data.parameters))), rng)
             for size in (self.size // 2, self.size - self.size // 2)
         ]
         for half in halves:
@@ -174,63 +209,93 @@ class Bayesian(Calibration):
         normal, predicted = (
             np.vstack([getattr(half, key) for half in halves])[order] for key in ("points", "predicted")
         )
-        points = placed(normal, rng.standard_normal((self.size, inputs.dimension)))
-        draws, sigmas, noise = points[:, data.parameters], np.tile(data.noise, (self.size, 1)), {}
-        for index, own in zip(data.unknown_noise, groups, strict=True):
-            sigmas[:, own] = np.sqrt(
-                ((predicted - data.values)[:, own] ** 2).sum(axis=1) / rng.chisquare(own.sum(), self.size)
-            )[:, None]
-            noise[data.outputs[index]] = np.median(sigmas[:, own])
+        points = likelihood.points(normal, rng.standard_normal((self.size, inputs.dimension)))
+        draws, sigmas = points[:, data.parameters], likelihood.noises(predicted, rng)
         band = np.quantile(predicted + sigmas * rng.standard_normal(predicted.shape), [0.025, 0.5, 0.975], axis=0)
         band[1] = predicted.mean(axis=0)
-        parameters = {
-            inputs.names[column]: {
-                "estimate": x.mean(),
-                "std": x.std(ddof=1),
-                "interval": np.quantile(x, [0.025, 0.975]),
-            }
-            for column, x in zip(data.parameters, draws.T, strict=True)
-        }
-        gap = float(
-            np.max(
-                np.abs(halves[0].points.mean(axis=0) - halves[1].points.mean(axis=0)) / (normal.std(axis=0) + 1e-300)
-            )
-        )
-        diagnostics = {
-            "stages": max(half.stages for half in halves),
-            "moved": min(half.moved for half in halves),
-            "disagreement": gap,
-        }
-        problems = ["the budget ended before the measurements had their full weight"] * any(
-            half.power < 1 for half in halves
-        )
-        problems += ["the draws hardly move"] * (diagnostics["moved"] < 0.5)
-        problems += ["two independent halves of the sample disagree"] * bool(gap > 0.15 + 7 / np.sqrt(self.size))
-        warnings = (
-            data.warnings
-            + misfit(data, band[1])
-            + [f"Not converged: {problem}; raise the budget and the size." for problem in problems[:1]]
-        )
-        warnings += [f"{failed:,} trials had a failed run, and were taken for impossible."] * bool(failed)
+
+        diagnostics, unconverged = self._convergence(halves, normal, context.model.stochastic)
+        fit = _fit_of(likelihood, predicted, np.median(sigmas, axis=0))
+        warnings = data.warnings + held_values(data, np.vstack([half.held for half in halves]).mean(axis=0) > 0.05)
+        if not (unconverged and context.model.stochastic):  # else the residuals are those of a few lucky runs
+            warnings += residual_doubts(data, fit, inputs.names, patterns=not unconverged)
+        warnings += unconverged
+        if all(half.power == 1 and half.moved >= _LEAST_MOVED for half in halves):
+            warnings += prior_doubts(inputs, data.parameters, normal, draws)
+        warnings += _solver_doubts(likelihood, fit) + metamodel_error(data, fit.sigma, context)
         runs = context.model(points) if self.evaluate else Runs({}, {}, np.full(self.size, None, dtype=object))
-        warnings += [f"{runs.failed:,} of the runs on the posterior failed."] * bool(runs.failed)
-        calls, sample = calls + self.size * self.evaluate, Sample(inputs, points, _SCHEME, runs)
-        correlation = np.atleast_2d(np.corrcoef(draws.T))
+        if runs.failed:
+            warnings.append(f"{runs.failed:,} of the runs on the posterior failed.")
         return CalibrationResult(
-            parameters,
-            correlation,
-            noise,
-            calls,
-            not problems,
+            {
+                inputs.names[k]: {
+                    "estimate": x.mean(),
+                    "std": x.std(ddof=1),
+                    "interval": np.quantile(x, [0.025, 0.975]),
+                }
+                for k, x in zip(data.parameters, draws.T, strict=True)
+            },
+            np.atleast_2d(np.corrcoef(draws.T)),
+            {data.outputs[index]: fit.sigma[data.output_of == index][0] for index in data.unknown_noise},
+            likelihood.calls + self.size * self.evaluate,
+            not unconverged,
             diagnostics,
             data,
             band,
             warnings=warnings,
-            sample=sample,
+            sample=Sample(inputs, points, _SCHEME, runs),
+            decisive=decisive(data, draws, fit.leverage),
         )
+
+    def _convergence(
+        self, halves: list[_Population], normal: Array, stochastic: bool
+    ) -> tuple[dict[str, float], list[str]]:
+        """The diagnostics, and a warning if they are poor."""
+        gaps = np.abs(halves[0].points.mean(axis=0) - halves[1].points.mean(axis=0)) / (normal.std(axis=0) + 1e-300)
+        moved, gap = min(half.moved for half in halves), float(gaps.max())
+        diagnostics = {"stages": max(half.stages for half in halves), "moved": moved, "disagreement": gap}
+        if any(half.power < 1 for half in halves):
+            problem = "the budget ended before the measurements had their full weight"
+        elif moved < (_LEAST_MOVED_IF_RANDOM if stochastic else _LEAST_MOVED):
+            problem = "the draws hardly move"
+        elif gap > 0.15 + 7 / np.sqrt(self.size):
+            problem = "two independent halves of the sample disagree"
+        else:
+            return diagnostics, []
+        if stochastic:
+            return diagnostics, [
+                f"Not converged: {problem}. The solver's noise is the likely cause, since a lucky run holds a draw in "
+                "place; calibrate on a metamodel, which gives the solver's mean, or use least_squares."
+            ]
+        return diagnostics, [f"Not converged: {problem}; raise the budget and the size."]
 
     def posterior(self, result: CalibrationResult, index: int, panel: Panel) -> tuple[float, float]:
         assert result.sample is not None
         draws = result.sample.points[:, result.data.parameters[index]]
         panel.layers += [layer | {"label": "posterior"} for layer in charts.histogram(draws, "").layers]
         return draws.min(), draws.max()
+
+
+def _fit_of(likelihood: _Likelihood, predicted: Array, sigma: Array) -> Fit:
+    """The draws' predictions vary along the model's tangents, so their leading principal components stand for those."""
+    data, sigma = likelihood.data, np.maximum(sigma, 1e-150)
+    scatter = (predicted - predicted.mean(axis=0)) / sigma
+    _, strengths, directions = np.linalg.svd(scatter[:_DRAWS_FOR_TANGENTS], full_matrices=False)
+    tangents = (strengths[:, None] * directions)[: len(data.parameters)].T
+    rounding = np.zeros(len(sigma)) if likelihood.rounding is None else likelihood.rounding
+    return Fit(predicted.mean(axis=0), sigma, tangents, scatter.var(axis=0).clip(max=1), rounding)
+
+
+def _solver_doubts(likelihood: _Likelihood, fit: Fit) -> list[str]:
+    warnings = []
+    # This norm is the deviation that rounding gives the log-likelihood.
+    if np.linalg.norm(fit.solver_error / fit.sigma) > 1:
+        warnings.append(
+            "The solver prints too few digits for measurements as precise as these, so the posterior follows its "
+            "rounding. Have it print more, calibrate on a metamodel, or use least_squares."
+        )
+    if likelihood.failed:
+        warnings.append(
+            f"{likelihood.failed:,} trials had a failed run, and were taken for impossible ({likelihood.failure})."
+        )
+    return warnings

@@ -9,19 +9,22 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, Field
-from scipy.special import chdtrc
 
 from uqflow import charts
 from uqflow.arrays import Array
 from uqflow.calibration.observations import Observations, read_observations
 from uqflow.errors import StudyError, unknown
 from uqflow.inputs.joint import Inputs
-from uqflow.method import HIDDEN, Context, Method, ModelStep, Plan, Quantity, Result
+from uqflow.method import HIDDEN, Context, Decisive, Method, ModelStep, Plan, Quantity, Result
 from uqflow.models.model import Output
 from uqflow.options import SHORTHAND, OneOrMore, Positive
 from uqflow.tables.read import TableOptions
 from uqflow.views import Panel, Section
-from uqflow.wording import digits_for, span
+from uqflow.wording import count, digits_for, span
+
+_MOST_DECISIVE = 2000
+_MEDIAN_TO_STD = 1.48
+"""From the median size of normal errors. A metamodel's largest errors are at its edges, where few estimates lie."""
 
 
 @dataclass
@@ -40,6 +43,7 @@ class CalibrationResult(Result):
 
 class Calibration(Method, TableOptions):
     q2_needed = 0.999
+    wants_noise = False
 
     observations: str
     """A table with a row for each experiment. Columns named after inputs are its conditions, and those named after
@@ -79,6 +83,9 @@ class Calibration(Method, TableOptions):
     def planned(self, plan: Plan) -> Observations:
         return self.read(plan.inputs, plan.outputs, plan.folder)
 
+    def outputs_read(self, result: CalibrationResult) -> list[str]:
+        return result.data.outputs
+
     def quantities(self, result: CalibrationResult) -> dict[str, Quantity]:
         """A quarter of its own uncertainty is more than a sampler's noise moves an estimate."""
         return {name: Quantity(found["estimate"], found["std"] / 4) for name, found in result.parameters.items()}
@@ -113,19 +120,38 @@ class Calibration(Method, TableOptions):
             return panel.line(x, np.gradient(law.tails(x)[0], x), "prior", "grey")
 
 
-def misfit(data: Observations, fitted: Array) -> list[str]:
-    """A warning if the residuals are far larger than the stated uncertainties allow."""
-    known = ~np.isnan(data.noise)
-    squares, freedom = (
-        (((fitted - data.values) / data.noise)[known] ** 2).sum(),
-        max(1, known.sum() - len(data.parameters)),
-    )
-    if not known.any() or chdtrc(freedom, squares) > 1e-3:
-        return []
+def decisive(data: Observations, parameters: Array, leverage: Array) -> Decisive:
+    """The experiments at these rows of parameters, each with its measurements' share in the estimate."""
+    parameters = parameters[: max(1, _MOST_DECISIVE // len(data.conditions))]
+    weights = np.bincount(data.experiments, leverage + 1e-12, len(data.conditions))
+    return Decisive(data.points(parameters), np.tile(weights / weights.sum() / len(parameters), len(parameters)))
+
+
+def held_values(data: Observations, held: Array) -> list[str]:
+    """``held`` says, for each measurement, whether the fit compares it with a short run's end value."""
     return [
-        f"The residuals are {np.sqrt(squares / freedom):.2g} times the stated uncertainties: "
-        "either those or the model are wrong, and the intervals are too narrow."
+        f"At the estimate, the runs of {name} do not cover {count(int(own.sum()), 'measurement')}, at times "
+        f"{data.times[own].min():g} to {data.times[own].max():g}; their end values are held there."
+        for index, name in enumerate(data.outputs)
+        if (own := held & (data.output_of == index)).any()
     ]
+
+
+def metamodel_error(data: Observations, sigma: Array, context: Context) -> list[str]:
+    """A metamodel errs alike at neighbouring measurements, so n of them do not average its error e out as they do
+    their own: it can move an estimate by sqrt(n) e / sigma standard deviations, whatever the Q2."""
+    for index, name in enumerate(data.outputs):
+        if (held_out := context.held_out.get(name)) is None:
+            continue
+        error = _MEDIAN_TO_STD * np.median(np.abs(held_out.observed - held_out.predicted))
+        if held_out.noise_share:  # the residuals are then mostly noise, which the fit has averaged
+            error = held_out.moment_reach() / 2 * held_out.observed.std(axis=0).mean()
+        if np.linalg.norm(error / sigma[data.output_of == index]) > 1:
+            return [
+                f"The metamodel's error on {name}, about {context.amount(name, error, 2)}, is not in the intervals, "
+                "and is large enough to matter beside these measurements. Fit it to more runs, or over narrower ranges."
+            ]
+    return []
 
 
 def _fit_panels(result: CalibrationResult, context: Context, index: int) -> list[Panel]:

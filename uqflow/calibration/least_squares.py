@@ -1,151 +1,104 @@
-"""Non-linear least squares, by SciPy's trust region with each Jacobian as one batch of runs."""
+"""Non-linear least squares: the fit, its covariance and intervals, and the reasons to doubt them."""
 
 from __future__ import annotations
 
-from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from uqflow.arrays import Array
-from uqflow.calibration.calibration import Calibration, CalibrationResult, misfit
+from uqflow.calibration.calibration import Calibration, CalibrationResult, decisive, held_values, metamodel_error
 from uqflow.calibration.observations import Observations
-from uqflow.designs.radical import halton
-from uqflow.errors import StepError, StudyError, listing
+from uqflow.calibration.profile import Profiler
+from uqflow.calibration.residuals import Fit, residual_doubts
+from uqflow.calibration.search import Search
+from uqflow.calibration.trials import MOST_REPLICATES, Trials, least_trials
+from uqflow.errors import StudyError, listing
 from uqflow.method import Context, Forecast, Plan
 from uqflow.options import Count
 from uqflow.views import Panel
+from uqflow.wording import number
 
-_STEP = 0.005
-"""Of the finite differences, in half-widths of the prior: large enough for a solver that prints six digits."""
+_ITERATIONS = 80
+"""By default: about half for the search, and half for the intervals of a model that is far from linear."""
+_TANGLED, _LOST = 1e-4, 1e-9
+"""Eigenvalues of J'J, with J's columns of length 1, under which the data hardly see a direction, or do not."""
+_APART = 1.5
+"""An optimum is another one if it lies so many times as far as the end of an interval."""
+_NEAR_BOUND = 0.05
+"""In standard deviations of the estimate."""
 
 
-class _Spent(Exception):
-    pass
-
-
-class _Problem:
-    """The fit in units of the priors, within a budget that keeps room for a last Jacobian."""
-
-    def __init__(self, data: Observations, context: Context, budget: int) -> None:
-        self.data, self.model, self.budget, self.calls = data, context.model, budget, 0
-        self.laws = [context.inputs.laws[column] for column in data.parameters]
-        self.centre = np.array([law.median for law in self.laws])
-        self.scale = np.array([np.ptp(law.from_unit(np.array([0.16, 0.84]))) / 2 for law in self.laws])
-        self.low, self.high = (
-            (np.array([getattr(law, end) for law in self.laws]) - self.centre) / self.scale for end in ("low", "high")
-        )
-        self.known: dict[bytes, Array] = {}
-
-    def predict(self, rows: Array, last: bool = False) -> Array:
-        if new := [row for row in rows if row.tobytes() not in self.known]:
-            cost = len(self.data.conditions)
-            if not last and self.calls + cost * (len(new) + 2 * len(self.laws)) > self.budget:
-                raise _Spent
-            self.calls += cost * len(new)
-            self.known |= zip(
-                (row.tobytes() for row in new),
-                self.data.predict(self.model, self.centre + self.scale * np.array(new)),
-                strict=True,
-            )
-        return np.array([self.known[row.tobytes()] for row in rows])
-
-    def best(self, sigma: Array) -> Array:
-        errors = np.nan_to_num(
-            (((np.array(list(self.known.values())) - self.data.values) / sigma) ** 2).sum(axis=1), nan=np.inf
-        )
-        if not np.isfinite(errors.min()):
-            raise StepError("every trial of the parameters has a failed run; `uqflow status` says why")
-        return np.frombuffer(list(self.known)[errors.argmin()])
-
-    def jacobian(self, at: Array, last: bool = False) -> Array:
-        """One-sided at a bound, or next to a failed run."""
-        steps = _STEP * np.eye(len(at))
-        rows = np.clip(np.vstack([at + steps, at - steps]), self.low + 1e-12, self.high - 1e-12)
-        found = self.predict(rows, last)
-        broken = np.isnan(found).any(axis=1)
-        rows[broken], found[broken] = at, self.predict(at[None], last)
-        widths = (rows[: len(at)] - rows[len(at) :]).diagonal()
-        return (found[: len(at)] - found[len(at) :]).T / np.where(widths > 0, widths, np.inf)
+class _Covariance(NamedTuple):
+    matrix: Array
+    tangled: Array
+    """Which parameters lie along a direction that the data hardly see."""
+    lost: Array
+    """And along one that they do not."""
 
 
 class LeastSquares(Calibration):
-    """The parameters that fit best, with their covariance. It finds one optimum, from the best of a few trials."""
+    """The parameters that fit best, with their covariance. It searches from the best of a few trials, and from
+    those that lie in other valleys."""
 
     budget: Count | None = None
-    """The most model calls; by default enough for 40 iterations."""
+    """The most model calls; by default enough for 80 iterations, each 8 times over if the solver is stochastic."""
 
-    def _budget(self, data: Observations) -> int:
-        return self.budget or 40 * len(data.conditions) * (2 * len(data.parameters) + 2)
+    def _budget(self, data: Observations, stochastic: bool) -> int:
+        trials = _ITERATIONS * (2 * len(data.parameters) + 2) * (MOST_REPLICATES if stochastic else 1)
+        return self.budget or trials * len(data.conditions)
 
     def plan(self, plan: Plan) -> Forecast:
-        data = self.planned(plan)
-        if self._budget(data) < (least := len(data.conditions) * (9 * len(data.parameters) + 2)):
+        data, stochastic = self.planned(plan), plan.stochastic and not self.model
+        budget = self._budget(data, stochastic)
+        if budget < (least := len(data.conditions) * least_trials(len(data.parameters), stochastic)):
             raise StudyError(f"this needs a budget of at least {least:,}", "budget")
-        return Forecast(self._budget(data), at_most=True, reads=(plan.folder / self.observations,))
+        return Forecast(budget, at_most=True, reads=(plan.folder / self.observations,))
 
     def run(self, context: Context) -> CalibrationResult:
-        from scipy.optimize import least_squares
-
         data = self.read(context.inputs, context.model.outputs, context.folder)
-        problem, size, count = _Problem(data, context, self._budget(data)), len(data.values), len(data.parameters)
-        unit = np.vstack([np.full(count, 0.5), halton(5 * count, count, context.rng)])
-        problem.predict(
-            (np.column_stack([law.from_unit(u) for law, u in zip(problem.laws, unit.T, strict=True)]) - problem.centre)
-            / problem.scale
-        )
-        groups = [data.output_of == index for index in data.unknown_noise]
-        sigma, converged = data.noise.copy(), False
-        for own in groups:
-            sigma[own] = data.values[own].std() or np.abs(data.values[own]).max() or 1
-        for _ in range(4 if groups and len(data.outputs) > 1 else 1):  # the outputs' weights follow their residuals
-            converged = False
-            with suppress(_Spent):
-                converged = least_squares(
-                    lambda at: np.nan_to_num((problem.predict(at[None])[0] - data.values) / sigma, nan=1e50),
-                    problem.best(sigma),
-                    lambda at: problem.jacobian(at) / sigma[:, None],
-                    (problem.low, problem.high),
-                    xtol=1e-7,
-                    ftol=1e-8,
-                    gtol=1e-14,
-                ).success
-            best = problem.best(sigma)
-            fitted = problem.predict(best[None])[0]
-            for own in groups:
-                variance = np.mean((fitted - data.values)[own] ** 2) * size / (size - count)
-                sigma[own] = max(np.sqrt(variance), 1e-14 * np.abs(data.values[own]).max(), 1e-150)
-        slopes = problem.jacobian(best, last=True)
-        covariance, tangled, lost = _covariance(slopes / sigma[:, None])
-        names = np.array(context.inputs.names)[data.parameters]
-        factor = stdtrit(size - count, 0.975) if groups else ndtri(0.975)
-        reach = factor * np.sqrt(((slopes @ covariance) * slopes).sum(axis=1).clip(0) + sigma**2)
-        estimates, spreads = problem.centre + problem.scale * best, np.sqrt(covariance.diagonal())
-        std = np.where(lost, np.nan, problem.scale * spreads)
-        parameters = {
-            str(n): {"estimate": e, "std": s, "interval": [e - factor * s, e + factor * s]}
-            for n, e, s in zip(names, estimates, std, strict=True)
-        }
-        warnings = data.warnings + misfit(data, fitted)
-        if tangled.any():
-            what = f"tell {listing(names[tangled])} apart" if tangled.sum() > 1 else f"determine {names[tangled][0]}"
-            warnings.append(f"The data cannot {what}; fix a parameter, or add other experiments.")
-        if (edge := np.minimum(best - problem.low, problem.high - best) < 1e-3).any():
-            warnings.append(
-                f"The estimate of {listing(names[edge])} is at a bound of its law, "
-                "so the intervals do not hold; widen it."
-            )
-        warnings += ["Not converged: the budget ended before the fit settled; raise it."] * (not converged)
-        noise = {data.outputs[index]: sigma[own][0] for index, own in zip(data.unknown_noise, groups, strict=True)}
+        trials = Trials(data, context, self._budget(data, context.model.stochastic))
+        search, names = Search(trials), np.array(context.inputs.names)[data.parameters]
+        search.run()
+        fit, (covariance, tangled, lost) = _fit_of(search)
+        factor = stdtrit(len(data.values) - len(names), 0.975) if data.unknown_noise else ndtri(0.975)
+        if search.scatter is not None:
+            factor = max(factor, stdtrit(len(search.scatter) - 1, 0.975))
+        spreads = np.sqrt(covariance.diagonal())
+        ends = search.estimate[:, None] + np.outer(np.where(lost, np.nan, spreads), [-factor, factor])
+
+        doubts = residual_doubts(data, fit, context.inputs.names, patterns=search.converged)
+        doubts += _search_doubts(search, names, np.where(lost, np.nan, spreads), tangled)
+        if not doubts:
+            ends, doubts = Profiler(search, covariance, factor).checked(ends, names.tolist())
+            doubts += _rival_fits(search, ends, factor, names)
+        warnings = data.warnings + held_values(data, trials.held(search.at)) + doubts
+        warnings += metamodel_error(data, fit.sigma, context)
+
+        estimates, std = trials.parameters(search.estimate), np.where(lost, np.nan, trials.scale * spreads)
         with np.errstate(all="ignore"):
             correlation = np.where(np.logical_or.outer(lost, lost), np.nan, covariance / np.outer(spreads, spreads))
-        diagnostics = {
-            "covariance": correlation * np.outer(std, std),
-            "chi_square": (((fitted - data.values) / sigma) ** 2).sum(),
-        }
-        band = fitted + np.outer([-1, 0, 1], reach)
+        reach = factor * np.sqrt(((search.slopes @ covariance) * search.slopes).sum(axis=1).clip(0) + fit.sigma**2)
         return CalibrationResult(
-            parameters, correlation, noise, problem.calls, bool(converged), diagnostics, data, band, warnings=warnings
+            {
+                str(name): {"estimate": estimate, "std": deviation, "interval": list(interval)}
+                for name, estimate, deviation, interval in zip(
+                    names, estimates, std, trials.parameters(ends.T).T, strict=True
+                )
+            },
+            correlation,
+            {data.outputs[index]: fit.sigma[data.output_of == index][0] for index in data.unknown_noise},
+            trials.calls,
+            search.converged,
+            {
+                "covariance": correlation * np.outer(std, std),
+                "chi_square": (((fit.fitted - data.values) / fit.sigma) ** 2).sum(),
+            },
+            data,
+            fit.fitted + np.outer([-1, 0, 1], reach),
+            warnings=warnings,
+            decisive=decisive(data, estimates[None], fit.leverage),
         )
 
     def posterior(self, result: CalibrationResult, index: int, panel: Panel) -> tuple[float, float]:
@@ -159,11 +112,85 @@ class LeastSquares(Calibration):
         return centre - 4 * std, centre + 4 * std
 
 
-def _covariance(slopes: Array) -> tuple[Array, Array, Array]:
-    """The covariance; which parameters lie along a direction that the data hardly see; and along one they do not."""
+def _fit_of(search: Search) -> tuple[Fit, _Covariance]:
+    """With J the slopes over sigma, the estimate moves by G e for errors e in the residuals: G = (J'J)^-1 J' / sigma.
+
+    The measurements' errors give the usual (J'J)^-1. The solver's own are added through G.
+    """
+    data, sigma, error = search.trials.data, search.sigma, search.differences.error
+    tangents, units = search.slopes / sigma[:, None], search.differences.extent
+    inverse, tangled, lost = _covariance(tangents * units)
+    inverse = inverse * np.outer(units, units)
+    gain = inverse @ tangents.T / sigma
+    if search.scatter is not None:  # the scatter holds every error of the solver but the rounding that runs share
+        error = search.trials.rounding
+    # A noise that is estimated from the residuals already holds the solver's error.
+    measured = np.where(np.isnan(data.noise), np.maximum(sigma**2 - error**2, 0), sigma**2)
+    covariance = (gain * measured) @ gain.T
+    # Measurements for which the solver prints the same value share its error, which then does not average out.
+    printed = np.column_stack([data.output_of, search.trials.predict(search.at[None], last=True)[0]])
+    groups = np.unique(printed, axis=0, return_inverse=True)[1].ravel()
+    shifts = np.array([np.bincount(groups, row) for row in gain * error])
+    covariance += shifts @ shifts.T
+    if search.scatter is not None:
+        covariance += np.atleast_2d(np.cov(gain @ search.scatter.T)) / len(search.scatter)
+        error = np.hypot(error, search.scatter.std(axis=0, ddof=1) / np.sqrt(len(search.scatter)))
+    leverage = ((tangents @ inverse) * tangents).sum(axis=1).clip(0, 1)
+    return Fit(search.fitted, sigma, tangents, leverage, error), _Covariance(covariance, tangled, lost)
+
+
+def _covariance(slopes: Array) -> _Covariance:
+    """(J'J)^-1, without the directions that the data do not see."""
     norms = np.linalg.norm(slopes, axis=0)
-    norms = np.where(norms > 1e-9 * norms.max(), norms, np.inf)
+    norms = np.where(norms > _LOST * norms.max(), norms, np.inf)
     strengths, directions = np.linalg.eigh((slopes / norms).T @ (slopes / norms))
-    tangled, lost = (np.linalg.norm(directions[:, strengths < least], axis=1) > 0.1 for least in (1e-4, 1e-9))
-    seen = directions[:, strengths >= 1e-9] / norms[:, None]
-    return (seen / strengths[strengths >= 1e-9]) @ seen.T, tangled, lost
+    tangled, lost = (np.linalg.norm(directions[:, strengths < least], axis=1) > 0.1 for least in (_TANGLED, _LOST))
+    seen = directions[:, strengths >= _LOST] / norms[:, None]
+    return _Covariance((seen / strengths[strengths >= _LOST]) @ seen.T, tangled, lost)
+
+
+def _rival_fits(search: Search, ends: Array, factor: float, names: Array) -> list[str]:
+    """A warning if an optimum outside the intervals fits as well as their ends do."""
+    centre = search.estimate[:, None]
+    low, high = (centre + _APART * (ends - centre)).T
+    for other in search.other_optima:
+        here, there = search.squares(np.array([search.at, other]), last=True)
+        if there < here + factor**2 and (outside := (other < low) | (other > high)).any():
+            values = zip(names[outside], search.trials.parameters(other)[outside], strict=True)
+            return [
+                f"Another fit is about as good, with {listing(f'{name} = {number(value)}' for name, value in values)}, "
+                "and the intervals leave it out. Narrow the laws to the one that is meant, or use bayesian."
+            ]
+    return []
+
+
+def _search_doubts(search: Search, names: Array, spreads: Array, tangled: Array) -> list[str]:
+    trials, warnings = search.trials, []
+    if tangled.any():
+        what = f"tell {listing(names[tangled])} apart" if tangled.sum() > 1 else f"determine {names[tangled][0]}"
+        warnings.append(f"The data cannot {what}; fix a parameter, or add other experiments.")
+    if (rough := search.differences.unreliable()).any():
+        if trials.model.stochastic:
+            cause, cure = "The solver's noise hides", "Calibrate on a metamodel, which gives the solver's mean."
+        else:
+            cause, cure = "Jumps, noise or rounding in the solver's output hide", "Print more digits, or use bayesian."
+        warnings.append(f"{cause} its slope in {listing(names[rough])}, so the intervals do not hold. {cure}")
+    room = np.minimum(search.estimate - trials.low, trials.high - search.estimate)
+    edge = room < np.where(np.isnan(spreads), 1e-3, _NEAR_BOUND * spreads)
+    edge |= room < 1e-3 * np.abs(search.remaining)
+    if edge.any():
+        warnings.append(
+            f"The estimate of {listing(names[edge])} is at a bound of its law, so the intervals do not hold; widen it."
+        )
+    elif search.is_blocked:
+        warnings.append(
+            f"The fit is held back by failed runs ({trials.failure}). The best values may lie among them, so the "
+            "intervals do not hold; make the solver run there."
+        )
+    if not search.converged:
+        warnings.append("Not converged: the budget ended before the fit settled; raise it.")
+    elif search.has_stalled and not warnings:
+        warnings.append(
+            "The search stalled short of the best fit, as it does where the solver is not smooth; use bayesian."
+        )
+    return warnings
