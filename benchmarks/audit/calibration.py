@@ -70,11 +70,6 @@ class Problem:
     benign: bool = False
     more: Mapping[str, Any] = field(default_factory=dict)
 
-    @property
-    def should_warn(self):
-        """No interval could hold, so fewer repeats show whether the warning comes."""
-        return self in BROKEN
-
     def cell(self, kind, repeats, **options):
         step = {"calibration": kind, "observations": "seen.csv", "parameters": list(self.truths)}
         model = {"formula": self.model}
@@ -151,12 +146,7 @@ def one_outlier(rng, x):
 FORMULA, STRAIGHT = "a * exp(-x / tau)", "a + b * x"
 CURVES = {"a": DECAY["a"], "tau": DECAY["tau"], "start": uniform(0, 10)}
 TWO = LINE | {"z": uniform(0, 10)}
-BOTH = [
-    Problem("smooth", DECAY, FORMULA, TRUE_DECAY, measured(decay, 1), benign=True),
-    Problem("smooth, stated noise", DECAY, FORMULA, TRUE_DECAY, measured(decay, 1), {"noise": 1}, benign=True),
-    Problem("smooth series", CURVES, curve, TRUE_DECAY, curves(0), benign=True),
-    Problem("smooth, two conditions", TWO, "a * z + b * x", TRUE_LINE, two_conditions(0), benign=True),
-    Problem("smooth, two outputs", LINE, {"y": STRAIGHT, "w": "b * x"}, TRUE_LINE, two_outputs(0), benign=True),
+BROKEN = [
     Problem("missing term", DECAY, FORMULA, TRUE_DECAY, measured(lambda x: decay(x) + 0.5 * x, 0.3, LONG_X)),
     Problem("missing interaction", TWO, "a * z + b * x", TRUE_LINE, two_conditions(0.05)),
     Problem("outputs that disagree", LINE, {"y": STRAIGHT, "w": "b * x"}, TRUE_LINE, two_outputs(0.3)),
@@ -170,7 +160,6 @@ BOTH = [
         with_errors(decay, lambda rng, x: 0.05 * decay(x) * rng.standard_normal(len(x)), LONG_X),
     ),
     Problem("an outlier", DECAY, FORMULA, TRUE_DECAY, with_errors(decay, one_outlier), {"noise": 1}),
-    Problem("heavy tails", LINE, STRAIGHT, TRUE_LINE, with_errors(line, lambda rng, x: rng.standard_t(3, len(x)))),
     Problem(
         "truth beyond the prior",
         DECAY | {"tau": uniform(1, 2.95)},
@@ -178,6 +167,16 @@ BOTH = [
         TRUE_DECAY,
         measured(decay, 1),
     ),
+    Problem("failures at the truth", DECAY, FORMULA + " + 0 * sqrt(2.97 - tau)", TRUE_DECAY, measured(decay, 1)),
+]
+"""The methods' assumptions do not hold, so only a warning can be asked for. Fewer repeats show whether it comes."""
+BOTH = [
+    Problem("smooth", DECAY, FORMULA, TRUE_DECAY, measured(decay, 1), benign=True),
+    Problem("smooth, stated noise", DECAY, FORMULA, TRUE_DECAY, measured(decay, 1), {"noise": 1}, benign=True),
+    Problem("smooth series", CURVES, curve, TRUE_DECAY, curves(0), benign=True),
+    Problem("smooth, two conditions", TWO, "a * z + b * x", TRUE_LINE, two_conditions(0), benign=True),
+    Problem("smooth, two outputs", LINE, {"y": STRAIGHT, "w": "b * x"}, TRUE_LINE, two_outputs(0), benign=True),
+    Problem("heavy tails", LINE, STRAIGHT, TRUE_LINE, with_errors(line, lambda rng, x: rng.standard_t(3, len(x)))),
     Problem(
         "wide prior",
         {"k": {"distribution": "loguniform", "min": 1e-7, "max": 0.1}, "x": uniform(1, 11)},
@@ -212,7 +211,6 @@ BOTH = [
     Problem("two optima", LINE, "a + b^2 * x", {"a": 1, "b": -1}, measured(lambda x: 1 + x, 0.5)),
     Problem("noise", DECAY, random_solver, TRUE_DECAY, measured(decay, 0.5), {"noise": 0.5}, stochastic=True),
     Problem("slight noise", DECAY, slightly_random_solver, TRUE_DECAY, measured(decay, 0.5), stochastic=True),
-    Problem("failures at the truth", DECAY, FORMULA + " + 0 * sqrt(2.97 - tau)", TRUE_DECAY, measured(decay, 1)),
 ]
 LEAST_SQUARES = [
     Problem("skewed errors", LINE, STRAIGHT, TRUE_LINE, with_errors(line, lambda rng, x: rng.exponential(1, 20) - 1)),
@@ -265,9 +263,8 @@ BAYESIAN = [
 ]
 
 CELLS = [
-    *(problem.cell("least_squares", 100 if problem.should_warn else 200) for problem in BOTH + LEAST_SQUARES),
-    *(
-        problem.cell("bayesian", 15 if problem.should_warn else 60, size=300, evaluate=False)
-        for problem in BOTH + BAYESIAN
-    ),
+    *(problem.cell("least_squares", 200) for problem in BOTH + LEAST_SQUARES),
+    *(problem.cell("least_squares", 100) for problem in BROKEN),
+    *(problem.cell("bayesian", 60, size=300, evaluate=False) for problem in BOTH + BAYESIAN),
+    *(problem.cell("bayesian", 20, size=300, evaluate=False) for problem in BROKEN),
 ]
