@@ -126,6 +126,21 @@ def test_a_metamodels_error_is_in_the_intervals_on_it(tmp_path):
     assert found["mean_interval"][0] < np.e - 1 < found["mean_interval"][1]
 
 
+def test_a_metamodel_of_a_metamodel_inherits_its_faults(tmp_path):
+    steps = {"runs": {"design": "lhs", "size": 20}, "line": {"metamodel": "polynomial", "of": "runs"}}
+    steps |= {"cheap": {"design": "lhs", "size": 99, "model": "line"}, "exact": {"metamodel": "chaos", "of": "cheap"}}
+    found = run(tmp_path, TWO, "abs(a) + 0.1 * b", **steps, i={"sensitivity": "sobol", "model": "exact"})["i"]
+    assert "The metamodel 'line' has Q2" in str(found["warnings"])
+
+
+def test_a_counts_tail_is_no_missing_state(tmp_path):
+    steps = {"runs": {"design": "lhs", "size": 200}, "s": SUMMARY, "screen": {"sensitivity": "morris", "size": 100}}
+    results = run(tmp_path, {"n": {"distribution": "Poisson", "parameters": [3]}, "x": UNIFORM}, "n + 4 * x", **steps)
+    assert results["screen"]["outputs"]["y"]["mu_star"]["n"] == pytest.approx(6, rel=0.1) and not results.warnings
+    seldom = run(tmp_path, {"n": {"distribution": "Poisson", "parameters": [1e-4]}, "x": UNIFORM}, "n + x", **steps)
+    assert "No run has n = 1 (probability 0.0001), so" in seldom["s"]["warnings"][0]
+
+
 def test_a_search_on_a_metamodel_checks_its_constraints_q2(tmp_path):
     steps = {"runs": {"design": "lhs", "size": 30}, "m": {"metamodel": "polynomial", "of": "runs"}}
     steps["o"] = {"optimization": "ego", "minimize": "y", "constraints": "wave < 0.5", "model": "m", "budget": 12}

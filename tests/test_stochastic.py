@@ -31,6 +31,7 @@ def test_noise_that_no_seed_removes_is_named(tmp_path):
     results = run(tmp_path, lambda a, b, noise: a + noise, steps)
     assert all("solver's noise" in results[name]["warnings"][0] for name in steps)
     slight = run(tmp_path, lambda a, b, noise: a + 0.1 * b + 0.1 * noise, steps)["linear"]
+    assert slight["outputs"]["y"]["mean_interval"][0] < 0 < slight["outputs"]["y"]["mean_interval"][1]
     assert slight["outputs"]["y"]["std"] == pytest.approx(1.02**0.5, rel=0.05) and not slight["warnings"]
 
 
@@ -67,6 +68,13 @@ def test_draws_from_a_metamodel_keep_the_noise(tmp_path, kind):
     assert not results["m"]["warnings"] and not results["s"]["warnings"]
     if kind == "chaos":
         assert results["m"]["outputs"]["y"]["std"] == pytest.approx(1.49**0.5, rel=0.07)
+
+
+@pytest.mark.parametrize(("repeats", "warning"), [(12, "is poor"), (0, "may be detail")])
+def test_detail_that_the_runs_cannot_follow_does_not_pass_for_noise(tmp_path, repeats, warning):
+    steps = {"runs": {"design": "lhs", "size": 100}, "m": {"metamodel": "polynomial", "of": "runs", "repeats": repeats}}
+    results = run(tmp_path, lambda a, b, noise: a + np.sin(90 * a * b) + 0.01 * noise, steps)
+    assert warning in results["m"]["warnings"][0] and results.runs["executed"] <= 100 + repeats
 
 
 def test_noise_that_grows_with_an_input_does_so_in_the_draws(tmp_path):

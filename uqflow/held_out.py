@@ -40,9 +40,13 @@ class HeldOut:
         misfit = max(0.0, self.missed_share - self.noise_share)
         return REACH * np.sqrt(self.missed_share / len(self.observed)) + misfit
 
-    def share_reach(self) -> float:
-        """The same for a share of the variance, which moves twice as fast as a deviation."""
-        return 2 * self.moment_reach()
+    def share_reach(self, shares: Array) -> Array:
+        """The same for shares of the variance. A share S is a squared slope, so the residuals move it by 2 sqrt(S)
+        times the slope's error, less what they move the whole variance. The misfit may belong to any input."""
+        slope_error = np.sqrt(self.missed_share / len(self.observed))
+        shares = np.clip(np.nan_to_num(shares), 0, 1)
+        misfit = max(0.0, self.missed_share - self.noise_share)
+        return 2 * REACH * slope_error * (np.sqrt(shares) * (1 - shares / 2) + 2 * slope_error) + 2 * misfit
 
     def error_near(self, value: float) -> float:
         """The typical error of a scalar where it is about ``value``."""

@@ -69,6 +69,17 @@ def test_indices_weigh_time_and_not_the_solvers_steps(tmp_path):
     assert found["total"] == pytest.approx({"a": 0.1, "b": 0.9}, abs=0.02)
 
 
+def test_not_even_a_sliver_is_cut_in_silence():
+    for step in (1, 0.5):  # a vector, and a series whose last step holds a jump
+        times = [step * np.arange(length) for length in (100, 100, 100, 99)]
+        assert Series(times, [100.0 * (time == 99 * step) + time / 100 for time in times]).aligned("y").warnings
+
+
+def test_checks_that_stop_early_are_not_blamed_on_curvature(tmp_path):
+    (warning,) = run(tmp_path, {"t": {"propagation": "taylor"}}).warnings
+    assert "stopped y early" in warning
+
+
 def test_a_peak_between_the_common_times_is_reported():
     times = [np.sort(np.append(np.linspace(0, 1, 2000), peak)) for peak in (0.30001, 0.60001)]
     values = [1.0 * (time == peak) + time for time, peak in zip(times, (0.30001, 0.60001), strict=True)]

@@ -17,6 +17,7 @@ from scipy.special import ndtri
 
 from uqflow.arrays import Array
 from uqflow.models.model import Runs
+from uqflow.models.series import Series
 from uqflow.options import Whole
 from uqflow.wording import count
 
@@ -66,10 +67,20 @@ def contradicted(formulas: Mapping[str, Formula], runs: Runs) -> list[str]:
         return []
     made, names = runs.take(runs.ok), []
     for name, formula in formulas.items():
-        observed = made.scalars[name][:, None] if formula.times is None else made.series[name].at(formula.times)
-        if _disagree(observed, formula.at_checks[runs.ok], formula):
+        predicted = formula.at_checks[runs.ok]
+        if formula.times is None:
+            observed = made.scalars[name][:, None]
+        else:
+            whole = ~_short(made.series[name], formula.times)
+            observed, predicted = made.series[name].at(formula.times)[whole], predicted[whole]
+        if len(observed) and _disagree(observed, predicted, formula):
             names.append(name)
     return names
+
+
+def _short(series: Series, times: Array) -> Array:
+    """The runs that cannot be compared at these times."""
+    return series.falls_short(times[0], times[-1]) & (series.short_runs != "hold")
 
 
 def _disagree(observed: Array, predicted: Array, formula: Formula) -> bool:
@@ -84,10 +95,16 @@ def _disagree(observed: Array, predicted: Array, formula: Formula) -> bool:
     return bool(missed > MOST_MISSED * stated or typical > MOST_TYPICAL_MISS * formula.variance or is_stretched)
 
 
-def failed_checks(runs: Runs) -> list[str]:
-    if not runs.failed:
-        return []
+def incomplete_checks(formulas: Mapping[str, Formula], runs: Runs) -> list[str]:
+    """Warnings for the checks that failed, or that stopped early."""
+    troubles = [f"{runs.failed} failed ({runs.failures[~runs.ok][0].reason})"] if runs.failed else []
+    for name, formula in formulas.items():
+        if formula.times is None or not runs.ok.any():
+            continue
+        if short := int(_short(runs.take(runs.ok).series[name], formula.times).sum()):
+            troubles.append(f"{short} stopped {name} early")
     return [
-        f"{runs.failed} of {count(len(runs), 'run')} that check the result far from the centre failed "
-        f"({runs.failures[~runs.ok][0].reason}). The result takes the solver to work there as elsewhere."
+        f"Of {count(len(runs), 'run')} that check the result far from the centre, {trouble}. The result takes the "
+        "solver to work there as elsewhere."
+        for trouble in troubles
     ]

@@ -60,8 +60,8 @@ class LevelledDesign(Design):
                 ):
                     raise StudyError(f"{value!r} is not a value of {name}; correct it", "levels", name)
             return np.array([law.labels.index(v) if law.labels else v for v in dict.fromkeys(entry)], dtype=float)
-        if law.labels or ((found := states(law)) and entry >= len(found[0])):
-            return law.atoms[0]
+        if (found := states(law)) and (law.labels or entry >= len(found[0])):
+            return found[0]
         edge = 0 if np.isfinite(law.high - law.low) else self.tail
         unit = np.linspace(edge, 1 - edge, entry).round(14) if entry > 1 else np.array([0.5])
         return np.unique(np.where(unit == 0, law.low, np.where(unit == 1, law.high, law.from_unit(unit))))

@@ -15,7 +15,14 @@ from scipy.special import ndtri
 
 from uqflow.arrays import Array, is_constant
 from uqflow.designs.design import Design, DesignResult, Drawn
-from uqflow.designs.far_checks import DEFAULT_CHECKS, Checks, Formula, check_coordinates, contradicted, failed_checks
+from uqflow.designs.far_checks import (
+    DEFAULT_CHECKS,
+    Checks,
+    Formula,
+    check_coordinates,
+    contradicted,
+    incomplete_checks,
+)
 from uqflow.designs.levels import Levels, grid, per_column
 from uqflow.designs.radical import halton
 from uqflow.errors import StudyError, listing
@@ -105,12 +112,12 @@ class Quadrature(Design):
             formulas[name] = Formula(mean + interpolation @ (tables[name] - mean), mean, max(variance, 0), times)
         names = list(dict.fromkeys([*contradicted(formulas, runs), *self.inconsistent(sample, tables)]))
         if not names:
-            return failed_checks(runs)
+            return incomplete_checks(formulas, runs)
         cure = "The solver's noise may be the cause; use" if context.model.stochastic else "Refine it, or use"
         return [
             f"The quadrature has not converged for {listing(names, 5)}: the polynomial through its points is not the "
             f"output, so the moments may be far off. {cure} design: sobol.",
-            *failed_checks(runs),
+            *incomplete_checks(formulas, runs),
         ]
 
     def inconsistent(self, sample: Sample, tables: dict[str, Array]) -> list[str]:

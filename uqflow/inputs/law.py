@@ -34,6 +34,8 @@ class Law:
     """For a law on a list of values: those and their probabilities."""
     labels: tuple[object, ...] = ()
     """For a law over words: the words, which the values 0, 1, 2... stand for."""
+    is_count: bool = False
+    """Its list of values is that of a count, such as Poisson's, which ends only where it becomes negligible."""
 
     def quantile(self, below: Array, above: Array) -> Array:
         """The value with probability ``below`` under it and ``above`` over it; never infinite."""

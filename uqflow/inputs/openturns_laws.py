@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -54,7 +55,9 @@ def wrap(distribution: Any) -> Law:
     if distribution.isDiscrete():
         support = np.array(distribution.getSupport()).ravel()
         values = support.astype(int) if distribution.isIntegral() else support
-        return finite_law(values.tolist(), list(distribution.getProbabilities()))
+        law = finite_law(values.tolist(), list(distribution.getProbabilities()))
+        is_listed_by_hand = distribution.getClassName() in ("UserDefined", "FiniteDiscreteDistribution")
+        return replace(law, is_count=not is_listed_by_hand)
     limits = distribution.getRange()
     low = limits.getLowerBound()[0] if limits.getFiniteLowerBound()[0] else -np.inf
     high = limits.getUpperBound()[0] if limits.getFiniteUpperBound()[0] else np.inf

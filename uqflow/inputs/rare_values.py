@@ -10,8 +10,10 @@ from uqflow.inputs.law import Law
 
 MOST_STATES = 20
 """A law on more numbers than this, all of like probability, is a quantity in steps and no list of states."""
-NEGLIGIBLE = 1e-12
-"""A count's law has values of any small probability. Under this they are not states."""
+MOSTLY_ONE_VALUE = 0.9
+"""A count with this much probability on one value is a switch: the exceptions are its states."""
+NEGLIGIBLE = 0.01
+"""Such a count's values under this share of the likeliest exception are its tail, and no states."""
 RARE = 0.02
 RAISED_TO = 0.05
 """A rare value is drawn this often, or less where many are rare."""
@@ -24,13 +26,13 @@ def states(law: Law) -> tuple[Array, Array] | None:
     if not law.discrete:
         return None
     values, probabilities = law.atoms
-    is_listed = law.support is not None
-    if is_listed and (law.labels or probabilities.min() < 0.1 * probabilities.mean()):
-        return values, probabilities
-    possible = probabilities > NEGLIGIBLE
-    if possible.sum() > MOST_STATES:
-        return None
-    return values[possible], probabilities[possible]
+    if law.is_count and len(values) > 2:
+        if probabilities.max() < MOSTLY_ONE_VALUE:
+            return None
+        notable = probabilities >= NEGLIGIBLE * np.sort(probabilities)[-2]
+        return values[notable], probabilities[notable] / probabilities[notable].sum()
+    has_rare_value = law.support is not None and probabilities.min() < 0.1 * probabilities.mean()
+    return (values, probabilities) if law.labels or has_rare_value or len(values) <= MOST_STATES else None
 
 
 def state_text(inputs: Inputs, column: int, value: float) -> str:

@@ -15,11 +15,12 @@ from uqflow.errors import StepError, StudyError
 from uqflow.held_out import HeldOut
 from uqflow.inputs.joint import Inputs
 from uqflow.metamodels.fitted import OutputModel, Surrogate
-from uqflow.metamodels.noise import Noise, NoisyModel, noise_share
+from uqflow.metamodels.noise import REPEATS, Noise, NoisyModel, noise_share, pure_noise
 from uqflow.metamodels.predictor import Constant, Fitted, Scaling, q2
 from uqflow.method import HIDDEN, Context, Forecast, Method, Of, OutputName, Plan, Quantity, Result
 from uqflow.models.model import Model
 from uqflow.models.series import Series
+from uqflow.options import Whole
 from uqflow.sample import Sample, Scheme
 from uqflow.views import Panel, Section
 from uqflow.wording import count, percent
@@ -28,6 +29,8 @@ MOST_COMPONENTS = 15
 _FEWEST = 4
 POOR = 0.9
 """A Q2 under this is reported by the metamodel's own step."""
+NOTABLE_NOISE = 0.05
+"""The share of the variance from which it matters whether it is noise."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ class MetamodelMethod(Method):
     test: str | None = None
     """A second design step, on whose runs the predictions are checked."""
     output: OutputName = None
+    repeats: Whole = REPEATS
+    """For a stochastic solver: how many of the points are run again, to tell its noise from what the fit misses."""
 
     def fit(self, training: Training, values: Array, rng: Rng) -> Fitted:
         """For one number that is not constant."""
@@ -110,14 +115,22 @@ class MetamodelMethod(Method):
         if table.size is not None and (problem := self.size_problem(table.size, plan.inputs.dimension)):
             raise StudyError(problem, "of")
         outputs = table.outputs and {name: o for name, o in table.outputs.items() if self.output in (None, name)}
-        return Forecast(outputs=outputs, is_model=True)
+        return Forecast(self.repeats if plan.stochastic else 0, at_most=plan.stochastic, outputs=outputs, is_model=True)
 
     def run(self, context: Context) -> MetamodelResult:
         test = context.sample(self.test) if self.test else None
-        return self.build(context.sample(self.of), context.rng, test, context.model.stochastic)
+        sample, stochastic = context.sample(self.of), context.model.stochastic
+        again = None
+        if stochastic and self.repeats and not context.held_out:  # else the table is a metamodel's, not the solver's
+            points = context.rng.permutation(sample.successful().points)[: self.repeats]
+            runs = context.model.seeded(points, context.rng.integers(2**32, size=len(points)))
+            again = Sample(sample.inputs, points, sample.scheme, runs)
+        return self.build(sample, context.rng, test, stochastic, again)
 
-    def build(self, whole: Sample, rng: Rng, test: Sample | None = None, stochastic: bool = False) -> MetamodelResult:
-        """Fit each output, and validate it."""
+    def build(
+        self, whole: Sample, rng: Rng, test: Sample | None = None, stochastic: bool = False, again: Sample | None = None
+    ) -> MetamodelResult:
+        """Fit each output, and validate it. ``again`` holds repeats of some of the runs of a stochastic solver."""
         sample, failed = whole.successful(), whole.runs.failed
         points = np.unique(sample.points, axis=0)
         surrogate = Surrogate(
@@ -136,7 +149,7 @@ class MetamodelMethod(Method):
             )
         result.caveats[None] = [*whole.caveats, *unseen_states(sample.inputs, points)]
         for name in sample.outputs(self.output):
-            self._add_output(name, sample, stochastic, result, rng)
+            self._add_output(name, sample, stochastic, again, result, rng)
         result.warnings += [text for texts in result.caveats.values() for text in texts]
         if test:
             self._test(result, test, whole)
@@ -144,7 +157,9 @@ class MetamodelMethod(Method):
             _judge(name, result)
         return result
 
-    def _add_output(self, name: str, sample: Sample, stochastic: bool, result: MetamodelResult, rng: Rng) -> None:
+    def _add_output(
+        self, name: str, sample: Sample, stochastic: bool, again: Sample | None, result: MetamodelResult, rng: Rng
+    ) -> None:
         found, at = sample.outputs(name)[name], sample.points
         if isinstance(found, Series):
             aligned = found.aligned(name, may_leave_out=sample.weights is None)
@@ -171,7 +186,14 @@ class MetamodelMethod(Method):
         if stochastic:
             result.noises[name] = Noise.of(at, np.where(np.isnan(held_out), output.predict(at), held_out), observed)
             noise = result.noises[name].residuals.var(axis=0).reshape(noise.shape)
-            fields["noise_share"] = np.fmin(noise_share(at, observed, rng), 1 - fields["q2"])
+            table = observed.reshape(len(at), -1)
+            pure = pure_noise(*_with_repeats(at, table, again, name, time))
+            fields["noise_share"] = np.fmin(noise_share(at, table, pure, rng), 1 - fields["q2"])
+            if pure is None and fields["noise_share"] > NOTABLE_NOISE:
+                result.caveats.setdefault(name, []).append(
+                    f"{percent(fields['noise_share'], 2)} of the variance of {name} is taken for noise, but may be "
+                    "detail that the runs are too few to follow; repeat some points to tell."
+                )
         more, doubts = self.summarise(output, training, values, noise, rng)
         result.outputs[name], result.surrogate.outputs[name] = fields | more, output
         result.warnings += [f"{name}: {text}" for text in (*fits[0].warnings, *doubts)]
@@ -239,10 +261,21 @@ def _judge(name: str, result: MetamodelResult) -> None:
         return
     score = result.surrogate.outputs[name].q2 = min(1.0, min(scores) + found.get("noise_share", 0))
     if score < POOR:
-        cure = "use more runs, or another kind"
-        if "noise_share" in found:
-            cure += "; if the solver's noise is the cause, repeat some points to show it"
-        result.warnings.append(f"The metamodel of {name} is poor (Q2 = {q2_text(min(scores))}); {cure}.")
+        result.warnings.append(
+            f"The metamodel of {name} is poor (Q2 = {q2_text(min(scores))}); use more runs, or another kind."
+        )
+
+
+def _with_repeats(
+    points: Array, values: Array, again: Sample | None, name: str, time: Array | None
+) -> tuple[Array, Array]:
+    """An output's points and (n, m) values, with those of the repeats that gave it."""
+    if again is None or not again.runs.ok.any() or name not in again.outputs():
+        return points, values
+    again = again.successful()
+    found = again.outputs(name)[name]
+    more = found.at(time) if isinstance(found, Series) and time is not None else np.asarray(found)[:, None]
+    return np.vstack([points, again.points]), np.vstack([values, more])
 
 
 def _decomposed(time: Array | None, values: Array) -> tuple[OutputModel, Array]:

@@ -22,29 +22,40 @@ from uqflow.ranks import ranks, standardised
 FEWEST_NEIGHBOURS = 15
 TREND_EVIDENCE = 3.0
 """Standard errors of a rank correlation, 1 / sqrt(n), from which the noise's size is taken to vary."""
-FEWEST_REPEATS = 10
-"""Degrees of freedom with which repeated points measure the noise by themselves."""
-MOST_UNREPEATED_SHARE = 0.6
-"""Without repeats, detail that the runs are too few to follow looks like noise too. So no more of the variance than
-this is put down to it."""
+REPEATS = 12
+"""Repeated runs know the noise's variance to a factor of about two: enough to tell it from detail that a fit misses."""
+FEWEST_REPEATS = 6
+CHANCE_FACTOR = 3.0
+"""A variance from twelve repeats is this many times too small in 2% of cases."""
 _KRIGED_RUNS = 400
 
 
-def noise_share(points: Array, observed: Array, rng: Rng) -> float:
-    """The share of an output's variance that is noise, from (n, d) points and (n,) or (n, m) values."""
+def pure_noise(points: Array, values: Array) -> float | None:
+    """The variance between runs at one point, summed over the columns of (n, m) values; None if too few repeat."""
+    distinct, where, repeats = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    if (freedom := len(points) - len(distinct)) < FEWEST_REPEATS:
+        return None
+    means = np.column_stack([np.bincount(where, column) / repeats for column in values.T])
+    return float(((values - means[where]) ** 2).sum() / freedom)
+
+
+def noise_share(points: Array, values: Array, pure: float | None, rng: Rng) -> float:
+    """The share of the variance of (n, m) values that is noise.
+
+    Kriging's estimate rests on all the runs, but takes for noise any detail that they are too few to follow. It stands
+    unless the ``pure`` noise of repeated runs is clearly less.
+    """
     from uqflow.metamodels.likelihood import Settings, fit_process
 
-    values = observed.reshape(len(observed), -1)
     if not (variance := values.var(axis=0, ddof=1).sum()):
         return 0.0
-    distinct, where, repeats = np.unique(points, axis=0, return_inverse=True, return_counts=True)
-    if (freedom := len(points) - len(distinct)) >= FEWEST_REPEATS:
-        means = np.column_stack([np.bincount(where, column) / repeats for column in values.T])
-        return float(min(1.0, ((values - means[where]) ** 2).sum() / freedom / variance))
     rows = rng.permutation(len(points))[:_KRIGED_RUNS]
     widest = values[rows, values.var(axis=0).argmax()]
     process = fit_process(points[rows], widest, Settings(noise=True), rng, Scaling.of(points))
-    return float(min(MOST_UNREPEATED_SHARE, process.nugget * process.variance / (widest.var(ddof=1) or 1)))
+    kriged = process.nugget * process.variance / (widest.var(ddof=1) or 1)
+    if pure is None or 1 / CHANCE_FACTOR < pure / variance / kriged < CHANCE_FACTOR:
+        return float(min(1.0, kriged))
+    return float(min(1.0, pure / variance))
 
 
 @dataclass(frozen=True)

@@ -20,4 +20,5 @@ class ModelOptions(Options):
     tolerance: Tolerance | None = None
     """For `uqflow check`, on every output: a relative change such as 1e-4 or 0.1%, or a mapping. By default 1e-6."""
     failure_value: OneOrMore[Number] = []
-    """A number, such as -1 or 1e30, that marks a run as failed if any output has it. Changing it costs no run."""
+    """A number, such as -1 or 1e30, that marks a run as failed if any output has it. Changing it costs no run. Not for
+    a process."""

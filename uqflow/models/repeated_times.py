@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 
 from uqflow.errors import listing
 
-MOST_TIMES = 0.5
-"""Restarts, steps and rounding leave at least this share of the times with one value."""
+MOST_JUMPS = 0.5
+"""Restarts, steps and rounding give no more than this share of the times a second value."""
 RETURN_TOLERANCE = 0.25
 """A jump is a spike if the step before or after it undoes it to within this share."""
 FEWEST_SPIKES = 3
@@ -64,7 +64,7 @@ class RepeatedTimes:
     def warning(self) -> str | None:
         """Once every value has been added."""
         self._close(None)
-        most = self.jumps > MOST_TIMES * self.times
+        most = self.jumps > MOST_JUMPS * self.times
         spiky = self.spikes >= max(FEWEST_SPIKES, SPIKE_SHARE * self.jumps)
         if not (most or spiky):
             return None

@@ -73,9 +73,11 @@ class Series:
         return ends[:, 0], ends[:, 1]
 
     def falls_short(self, start: float, end: float) -> Array:
-        """Which runs lack more than a sliver of the span from ``start`` to ``end``."""
+        """Which runs lack more than a sliver of the span from ``start`` to ``end``; for vectors, any of it."""
         starts, ends = self.spans()
-        return np.maximum(starts - start, 0) + np.maximum(end - ends, 0) > SLACK * (end - start)
+        is_vector = all(np.array_equal(times, np.arange(len(times))) for times in self.times)
+        slack = 0 if is_vector else SLACK * (end - start)
+        return np.maximum(starts - start, 0) + np.maximum(end - ends, 0) > slack
 
     def on_grid(self, most: int = MOST_TIMES) -> tuple[Array, Array]:
         """Common times, and every run's values at them. Released for plugins; ``aligned`` also says what it did."""
@@ -117,7 +119,7 @@ class Series:
         grid = runs._grid(start, end, most)
         values = runs.at(grid)
         warnings = [warning] if short.any() else []
-        return Aligned(grid, values, kept, warnings + runs._lost_peaks(name, grid, values))
+        return Aligned(grid, values, kept, warnings + runs._lost_peaks(name, grid, values, not short.any()))
 
     def _grid(self, start: float, end: float, most: int) -> Array:
         """Times from ``start`` to ``end``, as dense as the runs' own steps.
@@ -133,11 +135,11 @@ class Series:
         size = max(2, min(most, len(longest)))
         return np.unique(np.quantile(pooled, np.linspace(0, 1, size)))
 
-    def _lost_peaks(self, name: str, grid: Array, gridded: Array) -> list[str]:
-        """A warning if a run has a peak that falls between the common times."""
+    def _lost_peaks(self, name: str, grid: Array, gridded: Array, slivers_too: bool) -> list[str]:
+        """A warning if a run has a peak between the common times, or in the slivers cut off without a word."""
         lost = 0.0
         for times, values, row in zip(self.times, self.values, gridded, strict=True):
-            inside = values[(times >= grid[0]) & (times <= grid[-1])]
+            inside = values if slivers_too else values[(times >= grid[0]) & (times <= grid[-1])]
             if inside.size:
                 lost = max(lost, inside.max() - row.max(), row.min() - inside.min())
         share = lost / (np.ptp(gridded) + lost) if lost else 0.0

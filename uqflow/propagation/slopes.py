@@ -133,7 +133,7 @@ class Plane:
         allowance = 2 * self._rounding + 4 * bends.std(axis=0) / np.sqrt(self.replicates)
         is_even = np.isclose(stencil.above - stencil.centre, stencil.centre - stencil.below)
         curvature = is_even * np.maximum(np.abs(bends.mean(axis=0)) - allowance, 0) * 4 * self._per_std[:, 0] ** 2
-        return bool((curvature**2).sum() / 2 >= MOST_CURVATURE * self.variance[self._widest])
+        return bool((curvature**2).sum() / 2 > MOST_CURVATURE * self.variance[self._widest])
 
     def noise_error(self) -> float:
         """The relative standard error of the standard deviation, by the jackknife over the replicates."""

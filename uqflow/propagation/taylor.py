@@ -7,10 +7,18 @@ from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
+from scipy.special import stdtrit
 
 from uqflow import charts
 from uqflow.arrays import Array
-from uqflow.designs.far_checks import DEFAULT_CHECKS, Checks, Formula, check_coordinates, contradicted, failed_checks
+from uqflow.designs.far_checks import (
+    DEFAULT_CHECKS,
+    Checks,
+    Formula,
+    check_coordinates,
+    contradicted,
+    incomplete_checks,
+)
 from uqflow.errors import StepError, StudyError
 from uqflow.method import Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
 from uqflow.models.series import Series
@@ -20,7 +28,7 @@ from uqflow.propagation.moments import moment_quantities
 from uqflow.propagation.slopes import Plane, Stencil, correlation_blocks
 from uqflow.sample import Sample, Scheme
 from uqflow.views import Section
-from uqflow.wording import digits_for, percent
+from uqflow.wording import digits_for, percent, span
 
 _FINE, _COARSE = 0.05, 1.0
 _SCHEME = Scheme("steps around the means", representative=False)
@@ -81,7 +89,7 @@ class Taylor(Method):
                 for name, plane in planes.items()
             }
             curved += contradicted(formulas, runs)
-            warnings += failed_checks(runs)
+            warnings += incomplete_checks(formulas, runs)
         for name, plane in planes.items():
             warnings += _doubts(name, plane, name in curved)
         calls = (1 + 2 * inputs.dimension * rounds) * replicates + self.checks
@@ -115,9 +123,9 @@ class Taylor(Method):
     def quantities(self, result: TaylorResult) -> dict[str, Quantity]:
         quantities = moment_quantities(result.outputs)
         for name, found in result.outputs.items():
-            if "std_error" in found:  # ten replicates know their own errors roughly, hence the margin
-                quantities[f"mean of {name}"] = Quantity(found["mean"], 1.5 * found["mean_error"])
-                quantities[f"std of {name}"] = Quantity(found["std"], 1.5 * found["std_error"])
+            for key in ("mean", "std") if "noise_share" in found else ():
+                # Ten replicates know their own errors only roughly, so this is half again the standard error.
+                quantities[f"{key} of {name}"] = Quantity(found[key], float(np.ptp(found[f"{key}_interval"])) / 3)
         return quantities
 
     def show(self, result: TaylorResult, context: Context, section: Section) -> None:
@@ -128,6 +136,8 @@ class Taylor(Method):
                 continue
             shares = np.array(list(found["shares"].values()))
             mean = context.amount(name, found["mean"], digits_for(found["mean"], found["std"]))
+            if "mean_interval" in found:
+                mean += f" (95% interval {span(*found['mean_interval'])})"
             text = f"To first order, {name} has mean {mean} and standard deviation {context.amount(name, found['std'])}"
             if found["std"]:
                 first = int(np.argmax(np.nan_to_num(shares)))
@@ -152,8 +162,9 @@ def _fields(plane: Plane, names: list[str]) -> dict[str, Any]:
     fields["shares"] = dict(zip(names, plane.parts[:, 0] / (variance or np.nan), strict=True))
     if plane.replicates > 1:
         fields["noise_share"] = plane.noise[0] / (variance or np.nan)
-        fields["mean_error"] = np.sqrt(plane.noise[0] / plane.replicates)
-        fields["std_error"] = plane.noise_error() * fields["std"]
+        student = stdtrit(plane.replicates - 1, 0.975) * np.array([-1, 1])
+        fields["mean_interval"] = fields["mean"] + student * np.sqrt(plane.noise[0] / plane.replicates)
+        fields["std_interval"] = fields["std"] * np.exp(student * plane.noise_error())
     return fields
 
 
@@ -163,10 +174,13 @@ def _doubts(name: str, plane: Plane, curved: bool) -> list[str]:
         warnings.append(
             f"{name} changes too little for the digits that the solver prints, so its slopes are unreliable."
         )
-    if (error := plane.noise_error()) > MOST_NOISE_ERROR:
+    error = plane.noise_error()
+    if plane.times is not None and plane.variance.any():  # a series has no intervals, so its mean's error counts too
+        error = max(error, np.sqrt(plane.noise.sum() / plane.replicates / plane.variance.sum()))
+    if error > MOST_NOISE_ERROR:
         warnings.append(
-            f"The solver's noise leaves the standard deviation of {name} known only to within {percent(2 * error, 2)}; "
-            "use a design and statistics."
+            f"The solver's noise leaves the moments of {name} known only to within {percent(2 * error, 2)} of its "
+            "spread; use a design and statistics."
         )
     elif curved:
         warnings.append(f"{name} is far from linear here, so this formula may be far off; use a design and statistics.")

@@ -21,7 +21,8 @@ from uqflow.sample import Sample, Scheme
 
 NOISE_REPEATS = 2
 FEWEST_BLOCKS = 4
-MOST_TIMES = 100
+INDEX_TIMES = 100
+"""An index sums over the times, so it needs fewer of them than a curve does."""
 _VALUES_AT_ONCE = 20_000_000
 
 
@@ -65,9 +66,11 @@ def whole_blocks(runs: Runs, width: int, drop: bool, warnings: list[str]) -> tup
         return runs, np.flatnonzero(whole)
     lost = f"{runs.failed:,} of {len(runs):,} runs failed ({runs.failures[~runs.ok][0].reason})"
     if not drop:
-        raise StepError(f"{lost}. Mend them and use --retry-failed, or leave out their blocks with 'drop_failed: true'")
+        raise StepError(
+            f"{lost}. Mend the cause and use --retry-failed, or leave out their blocks with 'drop_failed: true'"
+        )
     if whole.sum() < FEWEST_BLOCKS:
-        raise StepError(f"{lost}. Mend them and use --retry-failed")
+        raise StepError(f"{lost}. Mend the cause and use --retry-failed")
     warnings.append(
         f"{lost}, so {int((~whole).sum()):,} of {len(whole):,} blocks are left out. "
         "The indices are then biased toward where the solver works."
@@ -113,10 +116,10 @@ def varying_scalars(runs: Runs, context: Context, name: str | None, warnings: li
 
 def _aligned_blocks(name: str, series: Series, width: int, warnings: list[str]) -> tuple[Array, Array, Array]:
     """The values of the blocks that keep all their runs, the numbers of those blocks, and the times' weights."""
-    aligned = series.aligned(name, MOST_TIMES)
+    aligned = series.aligned(name, INDEX_TIMES)
     whole = np.asarray(aligned.kept.reshape(-1, width).all(axis=1))
     if whole.mean() < 0.5:  # a few short runs, but in most blocks
-        aligned = series.aligned(name, MOST_TIMES, may_leave_out=False)
+        aligned = series.aligned(name, INDEX_TIMES, may_leave_out=False)
         whole = np.ones(len(whole), dtype=bool)
     warnings += aligned.warnings
     values = aligned.values[np.repeat(whole, width)[aligned.kept]]

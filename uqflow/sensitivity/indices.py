@@ -11,7 +11,8 @@ from scipy.special import stdtrit
 
 from uqflow import charts
 from uqflow.arrays import Array
-from uqflow.method import Context, Quantity, Result
+from uqflow.held_out import HeldOut
+from uqflow.method import Quantity, Result
 from uqflow.views import Section
 from uqflow.wording import percent
 
@@ -48,33 +49,34 @@ def half_widths(influence: Array) -> Array:
 
 
 def with_intervals(
-    kind: str, names: Sequence[str], estimate: Array, influence: Array, reach: Array | float = 0.0
+    kind: str,
+    names: Sequence[str],
+    estimate: Array,
+    influence: Array,
+    held_out: HeldOut | None,
+    reach: Array | float = 0.0,
 ) -> dict[str, Any]:
-    """``reach`` is the half-width of any other error, such as a metamodel's."""
+    """``held_out`` holds a metamodel's errors, and ``reach`` is the half-width of any other."""
     half = np.hypot(half_widths(influence), reach)
+    if held_out:
+        half = np.hypot(half, held_out.share_reach(estimate))
     intervals = np.column_stack([estimate - half, estimate + half])
     return {kind: dict(zip(names, estimate, strict=True)), f"{kind}_interval": dict(zip(names, intervals, strict=True))}
 
 
-def metamodel_reach(context: Context, output: str) -> float:
-    return context.held_out[output].share_reach() if output in context.held_out else 0.0
-
-
-def noise_share(halved_squares: Array, variances: Array, reach: float) -> dict[str, Any]:
+def noise_share(halved_squares: Array, variances: Array, held_out: HeldOut | None) -> dict[str, Any]:
     """The noise's share of the variance, from half the squared change of each block's repeat with another seed."""
-    (share,), influence = ratio(halved_squares[:, None], variances)
-    (half,) = np.hypot(half_widths(influence), reach)
-    return {"noise_share": share, "noise_share_interval": [share - half, share + half]}
+    found = with_intervals("share", ["noise"], *ratio(halved_squares[:, None], variances), held_out)
+    return {"noise_share": found["share"]["noise"], "noise_share_interval": found["share_interval"]["noise"]}
 
 
 def unsettled(
-    name: str, found: Mapping[str, Any], kinds: Sequence[str], cure: str = "a larger size", reach: float = 0.0
+    name: str, found: Mapping[str, Any], kinds: Sequence[str], held_out: HeldOut | None, cure: str = "a larger size"
 ) -> list[str]:
-    """``reach`` is the part of every half-width that is a metamodel's, which more of its runs would not shrink."""
     widest = max(np.ptp(interval) / 2 for kind in kinds for interval in found[f"{kind}_interval"].values())
     if not widest > UNSETTLED:
         return []
-    if reach > 0.7 * widest:
+    if held_out and held_out.share_reach(np.array(0.5)) > 0.7 * widest:  # more of its own runs would not help
         cure = "more runs of the solver for the metamodel"
     return [f"The indices of {name} have not converged: one is known only to within {widest:.2g}. Use {cure}."]
 

@@ -48,6 +48,7 @@ class Moves:
     end: Array
     length: Array
     """Signed. The change in the output over this is the elementary effect."""
+    is_discrete: bool = False
 
 
 def _stratified(size: int, rng: Rng) -> Array:
@@ -70,7 +71,8 @@ def _discrete_moves(values: Array, probabilities: Array, size: int, rng: Rng) ->
     """From a value j of the law to another, k, each of the m values in turn.
 
     A pair is then drawn with chance (p_j + p_k) / (m - 1), and weighs p_j p_k in the variance; w is the ratio of the
-    two. A change times sqrt(12 w) is on the scale of a slope along a uniform input, whose variance is 1 / 12.
+    two. A change times sqrt(12 w) is on the scale of a slope along a uniform input, whose variance is 1 / 12:
+    the root of its mean square is the slope that brings the same variance.
     """
     m = len(values)
     start = np.searchsorted(np.cumsum(probabilities)[:-1], _stratified(size, rng), side="right")
@@ -80,7 +82,7 @@ def _discrete_moves(values: Array, probabilities: Array, size: int, rng: Rng) ->
         visits[end[block]] += 1
     pair = probabilities[start], probabilities[end]
     weight = pair[0] * pair[1] * (m - 1) / (pair[0] + pair[1])
-    return Moves(values[start], values[end], np.sign(end - start) / np.sqrt(12 * weight))
+    return Moves(values[start], values[end], np.sign(end - start) / np.sqrt(12 * weight), is_discrete=True)
 
 
 class Morris(Method):
@@ -126,7 +128,7 @@ class Morris(Method):
                 continue
             blocks = np.ma.masked_invalid(values.reshape(self.size, layout.runs))
             changes = blocks[:, 1:] - blocks[:, :1]
-            outputs[name] = _summary(changes[:, : inputs.dimension] / lengths, inputs.names)
+            outputs[name] = _summary(changes[:, : inputs.dimension] / lengths, moves, inputs.names)
             if layout.stochastic:
                 outputs[name] |= _noise(changes[:, -2], changes[:, -1], lengths)
             warnings += _doubts(name, outputs[name])
@@ -156,10 +158,13 @@ class Morris(Method):
         )
 
 
-def _summary(effects: np.ma.MaskedArray, names: list[str]) -> dict[str, Any]:
+def _summary(effects: np.ma.MaskedArray, moves: list[Moves], names: list[str]) -> dict[str, Any]:
     """Of the (blocks, d) effects, masked where a run failed."""
-    star, counts = abs(effects).mean(axis=0), effects.count(axis=0)
-    half = stdtrit(np.maximum(counts - 1, 1), 0.975) * abs(effects).std(axis=0, ddof=1) / np.ma.sqrt(counts)
+    powers = np.array([2 if own.is_discrete else 1 for own in moves])  # a root mean square, or a mean size
+    sizes, counts = abs(effects) ** powers, effects.count(axis=0)
+    star = sizes.mean(axis=0) ** (1 / powers)
+    error = sizes.std(axis=0, ddof=1) / np.ma.sqrt(counts) / (powers * star ** (powers - 1) + 1e-300)
+    half = stdtrit(np.maximum(counts - 1, 1), 0.975) * error
     found = {"mu": effects.mean(axis=0), "mu_star": star, "sigma": effects.std(axis=0, ddof=1)}
     found["mu_star_interval"] = np.ma.column_stack([star - half, star + half])
     return {kind: dict(zip(names, np.ma.filled(v, np.nan), strict=True)) for kind, v in found.items()}

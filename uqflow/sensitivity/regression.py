@@ -94,8 +94,9 @@ class Regression(Method):
                 continue
             plain, on_ranks = _regress(columns, values), _regress(ranked, ranks(values))
             outputs[name] = {"r2": plain.r2, "rank_r2": on_ranks.r2}
+            reach = context.held_out[name].moment_reach() if name in context.held_out else 0.0
             for fit, coefficient, partial in ((plain, "src", "pcc"), (on_ranks, "srrc", "prcc")):
-                half = np.hypot(fit.half_widths, indices.metamodel_reach(context, name))
+                half = np.hypot(fit.half_widths, reach)
                 outputs[name] |= {
                     coefficient: by_input(fit.coefficients),
                     f"{coefficient}_interval": by_input(fit.coefficients[:, None] + np.outer(half, [-1, 1])),

@@ -92,7 +92,7 @@ class Shapley(Method):
         for name, output in outputs.items():
             if not output:
                 continue
-            blocks, reach = whole[output.blocks], indices.metamodel_reach(context, name)
+            blocks, held_out = whole[output.blocks], context.held_out.get(name)
             values = output.values * np.sqrt(weights[blocks])[:, None, None]
             left = ((values - values[:, [dimension]]) ** 2).sum(axis=2) / 2
             variances = left[:, 0] + 1e-300
@@ -104,10 +104,10 @@ class Shapley(Method):
             if not complete:  # blocks that share an order are not independent
                 pairs = which[blocks] // 2
                 influence = np.array([influence[pairs == pair].mean(axis=0) for pair in np.unique(pairs)])
-            outputs[name] = indices.with_intervals("shapley", inputs.names, estimate, influence, reach)
+            outputs[name] = indices.with_intervals("shapley", inputs.names, estimate, influence, held_out)
             if layout.stochastic:
-                outputs[name] |= indices.noise_share(left[:, -1], variances, reach)
-            warnings += indices.unsettled(name, outputs[name], ("shapley",), reach=reach)
+                outputs[name] |= indices.noise_share(left[:, -1], variances, held_out)
+            warnings += indices.unsettled(name, outputs[name], ("shapley",), held_out)
         return SensitivityResult(
             indices.or_nothing(outputs, inputs.names, ("shapley", "shapley_interval")), len(runs), warnings=warnings
         )

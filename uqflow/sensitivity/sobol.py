@@ -18,6 +18,7 @@ import numpy as np
 from uqflow.arrays import Array
 from uqflow.designs.sequences import MAX_DIMENSION, sobol
 from uqflow.errors import StudyError, unknown
+from uqflow.held_out import HeldOut
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.rare_values import raise_rare_values
 from uqflow.method import Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity
@@ -30,6 +31,9 @@ from uqflow.sensitivity.main_effects import main_effect
 from uqflow.views import Section
 
 _KINDS = ("first", "total", "first_interval", "total_interval")
+LONG_TAIL_ALLOWANCE = 0.1
+"""A table that has missed part of a long tail understates its own error. Intervals grow by this share for each unit of
+kurtosis over 3, which the audit's heavy tails call for."""
 
 
 class Sobol(Method):
@@ -108,13 +112,13 @@ class Sobol(Method):
         outputs: dict[str, Any] = varying(kept, layout.runs, context, self.output, warnings)
         for name, output in outputs.items():
             if output:
-                weights, reach = (weights_a * weights_b)[whole][output.blocks], indices.metamodel_reach(context, name)
-                outputs[name] = self._estimate(output.values, weights, layout, list(factors), reach)
-                warnings += indices.unsettled(name, outputs[name], ("first", "total"), reach=reach)
+                weights, held_out = (weights_a * weights_b)[whole][output.blocks], context.held_out.get(name)
+                outputs[name] = self._estimate(output.values, weights, layout, list(factors), held_out)
+                warnings += indices.unsettled(name, outputs[name], ("first", "total"), held_out)
         return SensitivityResult(indices.or_nothing(outputs, list(factors), _KINDS), len(runs), warnings=warnings)
 
     def _estimate(
-        self, values: Array, weights: Array, layout: Layout, names: list[str], reach: float
+        self, values: Array, weights: Array, layout: Layout, names: list[str], held_out: HeldOut | None
     ) -> dict[str, Any]:
         """``values`` has the shape (blocks, runs of a block, times), and ``weights`` one number for each block."""
         # Every term below is a product of two values, so each value carries the root of its block's weight.
@@ -127,20 +131,20 @@ class Sobol(Method):
         difference = -gap_influence - small_influence
         share = np.clip(-(small_influence * difference).sum(axis=0) / ((difference**2).sum(axis=0) + 1e-300), 0, 1)
         first, influence = small + share * (1 - gap - small), small_influence + share * difference
-        found = with_intervals("first", names, first, influence, reach)
+        found = with_intervals("first", names, first, influence, held_out)
 
         from_a = ((values - a) ** 2 / 2).sum(axis=2)
         left_noise = from_a[:, [layout.width]] if layout.stochastic else 0.0
-        found |= with_intervals("total", names, *ratio(from_a[:, 2 : 2 + len(names)] - left_noise, variances), reach)
+        found |= with_intervals("total", names, *ratio(from_a[:, 2 : 2 + len(names)] - left_noise, variances), held_out)
         if layout.stochastic:
-            found |= indices.noise_share(from_a[:, -1], variances, reach)
+            found |= indices.noise_share(from_a[:, -1], variances, held_out)
         if self.second_order and len(names) > 1:
             i, j = np.array(list(combinations(range(len(names)), 2))).T
             mirrored = values[:, 2 + len(names) : layout.width]
             # The mirrored run of i shares i and j with the mixed run of j; what A and B share with each cancels.
             terms = np.einsum("nit,njt->nij", mirrored - b, mixed - a)
             pairs = [f"{names[p]}, {names[q]}" for p, q in zip(i, j, strict=True)]
-            found |= with_intervals("second", pairs, *ratio((terms[:, i, j] + terms[:, j, i]) / 2, variances), reach)
+            found |= with_intervals("second", pairs, *ratio((terms[:, i, j] + terms[:, j, i]) / 2, variances), held_out)
         return found
 
     def _from_table(self, context: Context, of: str) -> SensitivityResult:
@@ -150,13 +154,15 @@ class Sobol(Method):
         for name, output in outputs.items():
             if not output:
                 continue
-            values, reach = output.values[:, 0], indices.metamodel_reach(context, name)
+            values, held_out = output.values[:, 0], context.held_out.get(name)
             fits = [main_effect(column, values) for column in ranks(sample.points[output.blocks]).T]
             variances = (values**2).sum(axis=1) * len(values) / (len(values) - 1)
             missed, influence = ratio(np.column_stack([fit.unbiased_squares for fit in fits]), variances)
+            kurtosis = np.mean(variances**2) / variances.mean() ** 2
+            influence *= np.clip(1 + LONG_TAIL_ALLOWANCE * (kurtosis - 3), 1, 1.5)
             of_fit = np.array([np.hypot(Z * fit.chance_error, 2 * fit.overlooked) for fit in fits]) / variances.mean()
-            outputs[name] = with_intervals("first", names, 1 - missed, influence, np.hypot(of_fit, reach))
-            warnings += indices.unsettled(name, outputs[name], ("first",), "more runs, or a metamodel", reach)
+            outputs[name] = with_intervals("first", names, 1 - missed, influence, held_out, of_fit)
+            warnings += indices.unsettled(name, outputs[name], ("first",), held_out, "more runs, or a metamodel")
         return SensitivityResult(indices.or_nothing(outputs, names, _KINDS[::2]), 0, warnings=warnings)
 
     def quantities(self, result: SensitivityResult) -> dict[str, Quantity]:

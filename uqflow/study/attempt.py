@@ -11,6 +11,7 @@ import numpy as np
 from uqflow.arrays import Array
 from uqflow.errors import StepError, StudyError
 from uqflow.files import write_text
+from uqflow.held_out import HeldOut
 from uqflow.metamodels.metamodel import MetamodelResult
 from uqflow.method import Context, Result
 from uqflow.models.model import Model, Runs
@@ -24,16 +25,16 @@ from uqflow.study.store import DETAILS, Store
 from uqflow.study.study import Study
 from uqflow.views import Section
 
-_OF_THE_LAW = ("propagation", "quantile", "sensitivity", "rare_event")
-"""The families whose answers are properties of the inputs' law."""
+_OF_THE_LAW = ("propagation", "quantile", "sensitivity", "rare_event", "metamodel: chaos")
+"""The families and methods whose answers are properties of the inputs' law."""
 
 
 def attempt(study: Study, store: Store, solver: Model, step: Step, section: Section) -> dict[str, Any]:
     """A step's fields. Whatever goes wrong in it stays in it."""
     if blocked := [name for name in step.method.references().values() if name not in store.finished]:
         return {"error": f"it needs '{blocked[0]}', which did not finish", "warnings": []}
-    model, source = _model_of(step, study, store, solver), step.metamodel or _source_of_table(store, step)
-    held_out = _metamodel(store, source).held_out if source else {}
+    model, sources = _model_of(step, study, store, solver), _sources(store, step)
+    held_out = _worst_errors([_metamodel(store, source) for source in sources])
     rng = step.rng(study.options.seed)
     context = Context(study.inputs, model, rng, study.folder, store.finished, study.units, held_out)
     try:
@@ -55,10 +56,11 @@ def attempt(study: Study, store: Store, solver: Model, step: Step, section: Sect
         result.surrogate.save(store.directory / fields["file"])
     read = _runs_read(step, context, model)
     fields["warnings"] += _fitted_law_doubts(step, study, result, read)
-    if source:
-        fields["metamodel"] = source
+    for source in sources:
         fields["warnings"] += doubts(step.method, result, source, _metamodel(store, source), read[0] if read else None)
-        section.answer(f"These are results of the metamodel '{source}'.")
+    if sources:
+        fields["metamodel"] = sources[0]
+        section.answer(f"These are results of the metamodel '{sources[0]}'.")
     if result.sample is not None:
         if step.forecast.reads and step.forecast.evaluated and not step.forecast.runs:  # runs from the user's table
             store.record_batch(step.name, result.sample.points, result.sample.runs)
@@ -88,18 +90,31 @@ def _runs_read(step: Step, context: Context, model: StepModel) -> tuple[Array, R
 
 def _fitted_law_doubts(step: Step, study: Study, result: Result, read: tuple[Array, Runs] | None) -> list[str]:
     inputs = study.inputs
-    if step.family not in _OF_THE_LAW or not any(variable.fit for variable in inputs.variables):
+    if {step.family, step.label}.isdisjoint(_OF_THE_LAW) or not any(variable.fit for variable in inputs.variables):
         return []
     if result.decisive:
-        return fitted_laws.tail_doubts(inputs, result.decisive)
+        return fitted_laws.tail_doubts(
+            inputs, result.decisive, "mean" if step.family == "propagation" else "tail's probability"
+        )
     if step.method.q2_needed is None:
         return fitted_laws.blind_doubts(inputs)
     return fitted_laws.bulk_doubts(inputs, *read, step.method.outputs_read(result)) if read else []
 
 
-def _source_of_table(store: Store, step: Step) -> str | None:
-    """The metamodel that made the table which a step reads, if one did."""
-    return store.content["steps"].get(step.method.references().get("of"), {}).get("metamodel")
+def _sources(store: Store, step: Step) -> list[str]:
+    """The metamodel that the step runs on, or that made its table; then the one that made that one's runs, if any."""
+    steps, sources = store.content["steps"], []
+    source = step.metamodel or steps.get(step.method.references().get("of"), {}).get("metamodel")
+    while source:
+        sources.append(source)
+        source = steps[source].get("metamodel")
+    return sources
+
+
+def _worst_errors(metamodels: list[MetamodelResult]) -> dict[str, HeldOut]:
+    """For each output, the errors of whichever metamodel in a chain moves a result most."""
+    errors = [item for metamodel in metamodels for item in metamodel.held_out.items()]
+    return dict(sorted(errors, key=lambda item: item[1].moment_reach()))
 
 
 def _metamodel(store: Store, name: str) -> MetamodelResult:

@@ -41,17 +41,16 @@ def _warning(variable: Variable, effect: str) -> str:
     )
 
 
-def tail_doubts(inputs: Inputs, decisive: Decisive) -> list[str]:
-    """For h the indicator of a tail, the error of the logarithm of its probability."""
+def tail_doubts(inputs: Inputs, decisive: Decisive, what: str) -> list[str]:
+    """For h the indicator of a tail, the error of the logarithm of its probability; likewise for a mean
+    that a tail makes."""
     warnings, shares = [], decisive.weights / (decisive.weights.sum() or 1)
     for variable, size, scores in _fitted(inputs, decisive.points):
         shift, stretch = (shares @ scores).sum(), (shares @ scores**2 - 1).sum()
         error = np.sqrt(shift**2 / size + stretch**2 / (2 * size))
         if error > NOTABLE * max(decisive.tail_error or 0, LEAST_TAIL_ERROR):
             factor = number(float(np.exp(min(1.96 * error, 50))), 2)
-            warnings.append(
-                _warning(variable, f"The fit's error can move the tail's probability by a factor of {factor}")
-            )
+            warnings.append(_warning(variable, f"The fit's error can move the {what} by a factor of {factor}"))
     return warnings
 
 

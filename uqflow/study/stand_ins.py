@@ -38,8 +38,9 @@ def doubts(method: Method, result: Result, source: str, metamodel: MetamodelResu
         return warnings + _tail_doubts(source, metamodel, names, result.decisive)
     for name in names:
         if (score := known[name].q2) is None or score < method.q2_needed:
+            apart = ", noise apart" if name in metamodel.noises else ""
             warnings.append(
-                f"The metamodel '{source}' has Q2 {q2_text(score)} for {name}, and this step needs about "
+                f"The metamodel '{source}' has Q2 {q2_text(score)} for {name}{apart}, and this step needs about "
                 f"{method.q2_needed:g}. Use more runs, or another kind."
             )
     for name in names:
