@@ -224,6 +224,8 @@ def probability_cell(setting, output):
     step = {"rare_event": setting.method, "event": f"out > {output.limit}", **setting.options}
     if benign and setting.method == "monte_carlo":
         step["budget"] = 100_000  # so that it sees the event about 50 times
+    if "many inputs" in output.feature and setting.method == "active_kriging":
+        step["budget"] = 140  # the least that it takes
     claims = [within("probability", "interval", output.beyond(output.limit))]
     name = f"rare_event.{setting.method}"
     return Cell(

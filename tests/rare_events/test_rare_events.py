@@ -105,8 +105,7 @@ def test_form_and_sorm_against_openturns():
         list(peer.getPhysicalSpaceDesignPoint()), rel=0.01
     )
     assert found.probability == pytest.approx(peer.getEventProbabilityHohenbichler(), rel=0.01)
-    assert found.interval is None and not found.warnings
-    assert found.details["check"]["probability"] == pytest.approx(found.probability, rel=0.1)
+    assert found.interval is None and "approximation" in found.warnings[0]
 
 
 @pytest.mark.parametrize(("method", "options"), [("form", {}), ("cross_entropy", {"covariance": "mean"})])

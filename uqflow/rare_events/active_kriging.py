@@ -11,13 +11,16 @@ from uqflow.arrays import Rng
 from uqflow.method import Context
 from uqflow.options import Count
 from uqflow.rare_events.bayesian_is import KrigingEvent, second_stage
-from uqflow.rare_events.estimate import Estimate, by_importance, log_interval
+from uqflow.rare_events.estimate import Estimate, by_importance, effective_size, log_interval, normalised
 from uqflow.rare_events.event import LimitState
+from uqflow.rare_events.gaussians import Gaussian, Mixture
 from uqflow.rare_events.learning import MAX_RUNS, Learner
 from uqflow.rare_events.pool import Pool
 from uqflow.rare_events.rare_event import RareEventResult
 from uqflow.views import Section
 
+_LAST_POOL, _ENOUGH_FAILING = 60_000, 1000
+"""Its failing points should be worth this many of equal weight, which gives an error of 3%."""
 _SAMPLED_SHARE = 0.65
 """Of the budget, for a stochastic solver. The sample's size then limits the precision more than the kriging does."""
 _LEAST_ERROR = 0.01
@@ -43,6 +46,16 @@ def _on_kriging(learner: Learner, pool: Pool, rng: Rng) -> Estimate:
         found.cv = float(np.hypot(found.cv, np.sqrt(np.mean(changes**2)) / found.probability))
         found.interval = log_interval(found.probability, float(np.hypot(found.cv, _LEAST_ERROR)), 15)
     return found
+
+
+def _last_pool(pool: Pool, rng: Rng) -> Pool:
+    """A large one. Among many inputs its mixture fits poorly, so a Gaussian that is only shifted takes half of it."""
+    pool = Pool.draw(pool.source, pool.score, _LAST_POOL, rng)
+    failing = pool.scores >= 0
+    if not failing.any() or effective_size(weights := normalised(pool.log_ratios[failing])) > _ENOUGH_FAILING:
+        return pool
+    shifted = Mixture([Gaussian.at(weights @ pool.points[failing])], [1.0])
+    return Pool.draw(Mixture.of((0.5, pool.source), (0.5, shifted)), pool.score, _LAST_POOL, rng)
 
 
 def _decay(learner: Learner, pool: Pool, step: float) -> float:
@@ -95,7 +108,7 @@ class ActiveKriging(KrigingEvent):
             if not limit.spendable or settled > 1:
                 break
             learner.enrich(pool, min(limit.spendable, batch))
-        pool = Pool.draw(pool.source, pool.score, 60_000, rng)
+        pool = _last_pool(pool, rng)
         found = _on_kriging(learner, pool, rng)
         if found.probability and (step := limit.printed_step()):
             found.decay = _decay(learner, pool, step)

@@ -29,6 +29,8 @@ _SAME_SEED_REPEATS, _OWN_SEED_REPEATS = 4, 60
 _FEWEST_CHECKS = FEWEST_LINES + 8
 """With fewer runs left than this, neither the surface nor the space around it is checked to any purpose."""
 _FAILING_DRAWS = 1000
+_FAR_ABOVE, _ROUGH = 2, 0.1
+"""A sampled probability over this multiple of the approximation, with a cv over this, rests on a few heavy weights."""
 
 
 class Form(RareEvent):
@@ -70,10 +72,7 @@ class Form(RareEvent):
         found, surface, near = _approximate(at, bends, axes, noise)
         details = found.details | _describe(limit, at) | {"approximation": found.probability}
         if self.size:
-            proposal = Mixture.of((0.7, Mixture([near], [1])), (0.3, Mixture([near.widened(floor=1)], [1])))
-            points = proposal.sample(self.size, rng)
-            found = by_importance(points, limit(points), proposal.log_ratio(points))
-            _look_around(limit, found, found, negligible_beside(found.probability, found.cv), rng)
+            found = _sampled(limit, near, found.probability, self.size, rng)
         elif not at.found:
             found.problems.append("the search did not settle on a design point; raise the budget, or use auto")
         elif not found.problems:
@@ -201,6 +200,20 @@ def _look_around(limit: LimitState, found: Estimate, counted: Estimate, negligib
     """``counted`` holds weighted points of the region that the estimate covers."""
     if region := find_other_region(limit, counted, negligible, rng):
         found.problems.append(region.problem(limit))
+
+
+def _sampled(limit: LimitState, near: Gaussian, approximation: float, size: int, rng: Rng) -> Estimate:
+    """By importance sampling around the design point."""
+    proposal = Mixture.of((0.7, Mixture([near], [1])), (0.3, Mixture([near.widened(floor=1)], [1])))
+    points = proposal.sample(size, rng)
+    found = by_importance(points, limit(points), proposal.log_ratio(points))
+    if found.probability > _FAR_ABOVE * approximation and found.cv > _ROUGH and not found.problems:
+        found.problems.append(
+            "much of the probability lies away from the design point, where few of the runs go; raise 'size', or use "
+            "auto"
+        )
+    _look_around(limit, found, found, negligible_beside(found.probability, found.cv), rng)
+    return found
 
 
 def _check(limit: LimitState, found: Estimate, surface: Surface, noise: float, rng: Rng) -> None:

@@ -5,7 +5,8 @@ quiet until it is near, a threshold, a corner where the solver fails. The search
 
 1. *Probes* lie far out, so that a region as likely as the one found holds about a tenth of them, in any dimension.
 2. A probe that fails, or whose margin has risen, is *followed*: runs with one input at a time put back show which
-   inputs matter to it. That gives a direction u, and bisection gives the distance r at which the event begins.
+   inputs matter to it, and so does its gradient. Each gives a direction u, and bisection gives the distance r at which
+   the event begins.
 3. The half-space {u . x > r} is *weighed*: its probability is Phi(-r), and a few draws from it give the share that
    fails. If the estimate has far less than that in the same half-space, it is too low.
 
@@ -38,13 +39,15 @@ _MOVED_SHARE = 0.4
 """The share of the inputs that a corner probe moves. Either kind of probe has this variance, times its reach^2."""
 _RISE = 0.3
 """A safe probe is followed if its margin has come this share of the way from the usual one to the limit."""
-_SHRINKS = (1.0, 0.1)
-"""How far an input is put back: all the way, which shows thresholds, and then a little, which gives the gradient."""
+_STEP = 0.3
+"""Of the gradient at a probe: long, since the output may be rounded or noisy."""
 _MULTIPLES = np.array([1, 1.5, 2.2, 3.3, 5, 8, 12, 20, 35, 60, 120, 400, 2e3, 2e4, 5e5, 1e8])
 """Bisection chooses among the distances whose half-spaces hold these multiples of a negligible probability."""
 _WEIGHING_RUNS = 12
 _KEPT_TO_WEIGH = 8
 """Runs that following leaves for the three directions that it tries, for bisection, and for a draw or two."""
+_ROUGH = 0.15
+"""Over this coefficient of variation, an estimate may also be far off in the region that it did find."""
 _LEAST_SHARE = 0.01
 """However precise the estimate, a region under this share of it is not looked for."""
 
@@ -54,7 +57,7 @@ def reserve_for(dimension: int, budget: int) -> int:
 
     With many inputs even one probe takes more than that to follow, and it may have up to 30%.
     """
-    useful = _MOST_PROBES + _MOST_FOLLOWED * (dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS)
+    useful = _MOST_PROBES + _MOST_FOLLOWED * (2 * dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS)
     affordable = min(0.15 * budget, max(_MOST_PROBES, 0.06 * budget))
     needed = min(0.3 * budget, 3 * dimension + 2, _MOST_PROBES)
     return int(min(useful, max(affordable, needed)))
@@ -119,6 +122,13 @@ def _unit(vectors: Array) -> Array:
     return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
 
 
+def _scaled_differences(margin: float, others: Array) -> Array:
+    """With the largest as 1, and 0 where a run failed."""
+    with np.errstate(invalid="ignore"):
+        differences = np.nan_to_num(margin - others, posinf=0, neginf=0)
+    return differences / (np.abs(differences).max() or 1)
+
+
 @dataclass
 class _Search:
     limit: LimitState
@@ -143,10 +153,21 @@ class _Search:
         if suspects and margins[suspects[0]] >= 0 and not self._can_follow(probes[suspects[0]]):
             return Region(probes[suspects[0]], None)
         for row in suspects:
-            direction = self._follow(probes[row], margins[row])
-            if direction is not None and (region := self._weigh(direction)):
-                return region
-        return None
+            for leads_from in (self._by_putting_back, self._by_gradient):
+                direction = self._failing(leads_from(probes[row], margins[row]))
+                if direction is not None and (region := self._weigh(direction)):
+                    return region
+        return self._known_region() if self.found.cv > _ROUGH else None
+
+    def _known_region(self) -> Region | None:
+        """Chains that stumble on a region late give it far too little weight, so weigh the one that is known too."""
+        found = self.found
+        if not len(found.points) or self.limit.left <= _KEPT_TO_WEIGH:
+            return None
+        deepest = found.points[found.margins.argmax()]
+        leads = [found.weights @ found.points, *self._by_gradient(deepest, self.limit(deepest[None])[0])]
+        direction = self._failing(leads)
+        return None if direction is None else self._weigh(direction)
 
     def _can_follow(self, probe: Array) -> bool:
         """A probe near the radius is its own direction. One further out needs a run for every few inputs it moves."""
@@ -180,34 +201,34 @@ class _Search:
             rows.append(safe[margins[safe].argmax()])
         return rows[:_MOST_FOLLOWED]
 
-    def _follow(self, probe: Array, margin: float) -> Array | None:
-        """A direction in which the event happens within the radius, if the probe leads to one."""
-        for shrink in _SHRINKS:
-            leads = [lead for lead in self._leads(probe, margin, shrink) if lead.any()]
-            if shrink == _SHRINKS[0]:
-                leads.append(probe)
-            tried = _unit(np.reshape(leads, (-1, len(probe))))[: self.limit.left]
-            margins = self.limit(self.radius * tried)
-            if (margins >= 0).any():
-                return tried[margins.argmax()]
-        return None
+    def _failing(self, leads: list[Array]) -> Array | None:
+        """Of these directions, the best in which the event happens within the radius."""
+        tried = _unit(np.reshape([lead for lead in leads if lead.any()], (-1, self.limit.dimension)))[: self.limit.left]
+        margins = self.limit(self.radius * tried)
+        return tried[margins.argmax()] if (margins >= 0).any() else None
 
-    def _leads(self, probe: Array, margin: float, shrink: float) -> list[Array]:
-        """The margin's slope at the probe, and the part of the probe without which it would be safe.
+    def _by_putting_back(self, probe: Array, margin: float) -> list[Array]:
+        """Leads that hold across a threshold: the inputs without which the probe would be safe, and the secant.
 
         If there are more inputs than runs to spare, they are put back in blocks.
         """
         moved = np.flatnonzero(probe)
         if (count := min(len(moved), self.limit.left - _KEPT_TO_WEIGH)) < 2:
-            return []
+            return [probe]
         parts = np.zeros((count, len(probe)))
         parts[np.arange(len(moved)) % count, moved] = probe[moved]
-        margins = self.limit(probe - shrink * parts)
-        with np.errstate(invalid="ignore"):
-            drops = np.nan_to_num(margin - margins, posinf=0, neginf=0)
-        slope = drops / (np.abs(drops).max() or 1) / (parts**2).sum(axis=1) @ parts
-        needed = parts[margins < 0].sum(axis=0)
-        return [needed, slope] if margin >= 0 and shrink == 1 else [slope]
+        margins = self.limit(probe - parts)
+        secant = _scaled_differences(margin, margins) / (parts**2).sum(axis=1) @ parts
+        if margin < 0:
+            return [secant, probe]
+        return [parts[margins < 0].sum(axis=0), secant, probe]
+
+    def _by_gradient(self, probe: Array, margin: float) -> list[Array]:
+        """The lead to a region that is bounded by a plane, however many inputs it takes."""
+        dimension = self.limit.dimension
+        if not np.isfinite(margin) or self.limit.left < dimension + _KEPT_TO_WEIGH:
+            return []
+        return [_scaled_differences(margin, self.limit(probe - _STEP * np.eye(dimension)))]
 
     def _distance(self, direction: Array) -> float:
         """About where the event begins along a direction in which it happens at the radius."""

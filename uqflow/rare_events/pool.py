@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp
+from scipy.special import log_ndtr, logsumexp, ndtr
 
 from uqflow.arrays import Array, Rng
 from uqflow.rare_events.estimate import Estimate, by_importance, effective_size, normalised
@@ -19,6 +19,8 @@ from uqflow.rare_events.gaussians import Gaussian, Mixture, fit_mixture
 from uqflow.rare_events.levels import Ladder
 
 Score = Callable[[Array], Array]
+_SURELY_SAFE, _LIKELY_SAFE = -4.0, -1.0
+"""Between these scores, a surrogate foresees no failure, but could well be wrong."""
 _LARGEST_REWEIGHTING = 0.3
 """In logarithms. A larger ratio would rest on a few rows, and say more of the surrogate than of the sample."""
 
@@ -114,4 +116,12 @@ class Pool:
         """The pool's own sampling error is added to that of the runs."""
         terms = np.where(margins >= 0, np.exp(log_weights), 0)
         own = np.mean(terms * np.exp(self.log_ratios[rows])) / (terms.mean() ** 2 or 1) / len(self.scores)
-        return by_importance(points, margins, log_weights, float(np.sqrt(own)))
+        found = by_importance(points, margins, log_weights, float(np.sqrt(own)))
+        # Where the surrogate only leans toward safety, runs are few and heavy. Failures there may all have been missed,
+        # and then the scatter shows nothing. So the interval makes room for three of them (the rule of three).
+        scores = self.scores[rows]
+        doubtful = np.exp(log_weights[(scores > _SURELY_SAFE) & (scores < _LIKELY_SAFE)]) / len(rows)
+        if found.interval and doubtful.size:
+            unseen = min(3 * doubtful.mean(), ndtr(_LIKELY_SAFE) * doubtful.sum())
+            found.interval = found.interval[0], min(1.0, found.interval[1] + unseen)
+        return found
