@@ -11,7 +11,14 @@ from uqflow.arrays import Rng
 from uqflow.method import Context
 from uqflow.options import Count
 from uqflow.rare_events.bayesian_is import KrigingEvent, second_stage
-from uqflow.rare_events.estimate import Estimate, by_importance, effective_size, log_interval, normalised
+from uqflow.rare_events.estimate import (
+    WEIGHTS_ALLOWANCE,
+    Estimate,
+    by_importance,
+    effective_size,
+    log_interval,
+    normalised,
+)
 from uqflow.rare_events.event import LimitState
 from uqflow.rare_events.gaussians import Gaussian, Mixture
 from uqflow.rare_events.learning import MAX_RUNS, Learner
@@ -44,7 +51,9 @@ def _on_kriging(learner: Learner, pool: Pool, rng: Rng) -> Estimate:
         found.problems.append("the kriging foresees no failure, but cannot rule one out; raise the budget, or use auto")
     elif found.probability < 1:
         found.cv = float(np.hypot(found.cv, np.sqrt(np.mean(changes**2)) / found.probability))
-        found.interval = log_interval(found.probability, float(np.hypot(found.cv, _LEAST_ERROR)), 15)
+        found.interval = log_interval(
+            found.probability, float(np.hypot(WEIGHTS_ALLOWANCE * found.cv, _LEAST_ERROR)), 15
+        )
     return found
 
 
