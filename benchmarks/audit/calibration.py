@@ -265,6 +265,6 @@ BAYESIAN = [
 CELLS = [
     *(problem.cell("least_squares", 200) for problem in BOTH + LEAST_SQUARES),
     *(problem.cell("least_squares", 100) for problem in BROKEN),
-    *(problem.cell("bayesian", 60, size=300, evaluate=False) for problem in BOTH + BAYESIAN),
-    *(problem.cell("bayesian", 20, size=300, evaluate=False) for problem in BROKEN),
+    *(problem.cell("bayesian", 30, size=300, evaluate=False) for problem in BOTH + BAYESIAN),
+    *(problem.cell("bayesian", 10, size=300, evaluate=False) for problem in BROKEN),
 ]

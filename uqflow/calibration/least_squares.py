@@ -11,6 +11,7 @@ from uqflow.arrays import Array
 from uqflow.calibration.calibration import Calibration, CalibrationResult, decisive, held_values, metamodel_error
 from uqflow.calibration.observations import Observations
 from uqflow.calibration.profile import Profiler
+from uqflow.calibration.regression import unit_length
 from uqflow.calibration.residuals import Fit, residual_doubts
 from uqflow.calibration.search import Search
 from uqflow.calibration.trials import MOST_REPLICATES, Trials, least_trials
@@ -62,7 +63,7 @@ class LeastSquares(Calibration):
         search, names = Search(trials), np.array(context.inputs.names)[data.parameters]
         search.run()
         fit, (covariance, tangled, lost) = _fit_of(search)
-        factor = stdtrit(len(data.values) - len(names), 0.975) if data.unknown_noise else ndtri(0.975)
+        factor = stdtrit(_freedom(data, fit), 0.975) if data.unknown_noise else ndtri(0.975)
         if search.scatter is not None:
             factor = max(factor, stdtrit(len(search.scatter) - 1, 0.975))
         spreads = np.sqrt(covariance.diagonal())
@@ -137,6 +138,19 @@ def _fit_of(search: Search) -> tuple[Fit, _Covariance]:
         error = np.hypot(error, search.scatter.std(axis=0, ddof=1) / np.sqrt(len(search.scatter)))
     leverage = ((tangents @ inverse) * tangents).sum(axis=1).clip(0, 1)
     return Fit(search.fitted, sigma, tangents, leverage, error), _Covariance(covariance, tangled, lost)
+
+
+def _freedom(data: Observations, fit: Fit) -> float:
+    """Of the estimated noise. Each output has its own, so a parameter that rests on one of several has fewer degrees
+    than the whole table. This is Satterthwaite's rule, for the parameter that has fewest."""
+    whole = len(data.values) - len(data.parameters)
+    if len(data.outputs) == 1:
+        return whole
+    parts = np.linalg.pinv(unit_length(fit.tangents), rcond=1e-6) ** 2
+    shares = parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)  # of each parameter's variance
+    groups = (data.output_of == index for index in data.unknown_noise)
+    inverse = sum(shares[:, own].sum(axis=1) ** 2 / max(np.sum(1 - fit.leverage[own]), 1) for own in groups)
+    return 1 / max(float(np.max(inverse)), 1 / whole)
 
 
 def _covariance(slopes: Array) -> _Covariance:

@@ -90,16 +90,26 @@ class Search:
             found = (((self.trials.predict(rows, last) - self.data.values) / self.sigma) ** 2).sum(axis=1)
         return np.asarray(np.where(np.isnan(found), np.inf, found))
 
+    def _starts_in_other_valleys(self) -> Array:
+        """The best first. Either the fit is worse halfway to the optimum than at the start, which is tried for a few;
+        or the model folds back, so that the start's predictions are those of the opposite side of the optimum."""
+        heights = self.squares(self.trials.starts)
+        order = np.argsort(heights)[: np.isfinite(heights).sum()]
+        starts, heights, few = self.trials.starts[order], heights[order], _STARTS_TRIED + 2 * len(self.at)
+        if not order.size:
+            return starts
+        changes = (self.trials.predict(starts) - self.trials.predict(self.at[None])) / self.sigma
+        implied = np.linalg.lstsq(self.differences.jacobian(self.at) / self.sigma[:, None], changes.T, rcond=1e-5)[0]
+        apart = (implied.T * (starts - self.at)).sum(axis=1) < 0
+        halfway = self.squares((starts[:few] + self.at) / 2)
+        apart[:few] |= np.isfinite(halfway) & (halfway > 1.01 * heights[:few] + 1)
+        return np.asarray(starts[apart])
+
     def _try_other_valleys(self) -> None:
-        """A starting point lies in another valley if the fit is worse halfway to the optimum than it is there. The best
-        of those are followed down, as far as the budget allows."""
+        """Follow them down, as far as the budget allows, and move to one that is clearly deeper."""
         if self.trials.iterations_left < 2 * _ITERATIONS_IN_A_VALLEY:
             return
-        heights = self.squares(self.trials.starts)
-        order = np.argsort(heights)[: _STARTS_TRIED + 2 * len(self.at)]
-        starts, heights = self.trials.starts[order], heights[order]
-        halfway = self.squares((starts + self.at) / 2)
-        for start in starts[np.isfinite(halfway) & (halfway > 1.01 * heights + 1)][:_MOST_VALLEYS]:
+        for start in self._starts_in_other_valleys()[:_MOST_VALLEYS]:
             if self.trials.iterations_left >= 2 * _ITERATIONS_IN_A_VALLEY:
                 with suppress(_PoorSteps):
                     self.other_optima.append(self._trust_region(start, False, _ITERATIONS_IN_A_VALLEY)[0])
