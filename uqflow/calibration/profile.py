@@ -15,7 +15,8 @@ from uqflow.calibration.trials import BudgetSpent
 from uqflow.errors import listing
 
 _LINEAR_ENOUGH = 0.1
-"""An end that is off by this share of its distance leaves 3.9% beyond it, not 2.5%, and the other end fewer."""
+"""An end that is off by no more than this share of its distance is not followed; if short, it is stretched in
+proportion."""
 _PRECISION = 0.02
 _MOST_ITERATIONS = 10
 _SAFELY_LINEAR = 0.1
@@ -100,8 +101,9 @@ class Profiler:
             bend = np.linalg.norm(_across(others, residuals - self.residuals) - expected)
             length, noise = float(np.linalg.norm(expected)), _NOISE_IN_BEND * self.noise
             return linear if bend <= _BENT * max(length, self.quantile) + noise else np.nan
-        if abs(self._rise(_across(others, residuals)) / self.quantile - 1) <= _LINEAR_ENOUGH:
-            return linear
+        shortfall = self.quantile / max(self._rise(_across(others, residuals)), 1e-300)
+        if abs(1 / shortfall - 1) <= _LINEAR_ENOUGH:
+            return search.estimate[k] + max(shortfall, 1) * (linear - search.estimate[k])
         return self._followed(k, point)
 
     def _rise(self, residuals: Array) -> float:

@@ -182,8 +182,8 @@ class Ego(Method):
         warnings = []
         if budget < RUNS_PER_INPUT * dimension and not is_exhausted:
             warnings.append(
-                f"{count(self.budget, 'run')} are few for a search over {count(dimension, 'input')}, and a better point "
-                f"may well exist; raise the budget to {RUNS_PER_INPUT * dimension + confirming} or more."
+                f"{count(self.budget, 'run')} are few for a search over {count(dimension, 'input')}, and a better "
+                f"point may well exist; raise the budget to {RUNS_PER_INPUT * dimension + confirming} or more."
             )
         if confirming:
             return self._confirmed(trials, confirming, rng, warnings)

@@ -21,6 +21,8 @@ MOST_UNEXPLAINED = 0.3
 """One minus the adjusted R2, beyond which the coefficients describe too little of the output."""
 UNSETTLED = 0.25
 """The half-width of a coefficient's interval. Coefficients are roots of shares, so this is wider than for an index."""
+NOTABLE_RESIDUAL, OUTLIER_KURTOSIS = 0.01, 30
+"""Residuals that hold this share of the variance, with this kurtosis, are a few runs in a region that others miss."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class _Fit:
     partial: Array
     r2: float
     adjusted_r2: float
+    has_outliers: bool
 
 
 def _regress(columns: Array, values: Array) -> _Fit:
@@ -49,9 +52,12 @@ def _regress(columns: Array, values: Array) -> _Fit:
     left_out = residuals / np.maximum(1 - 1 / size - (pulls * x).sum(axis=1), 1e-6)
     influence = size * (pulls * left_out[:, None] + coefficients * (x**2 - y[:, None] ** 2) / 2)
     adjusted = 1 - missed * (size - 1) / (size - x.shape[1] - 1)
+    has_outliers = missed > NOTABLE_RESIDUAL and size * np.sum(residuals**4) > OUTLIER_KURTOSIS * missed**2
     # First-order errors are too small on few runs, the more so on skewed ones; the audit measures this allowance.
     allowance = 1 + (1 + size * max(np.sum(y**4), np.sum(x**4, axis=0).max()) / 3) / np.sqrt(size)
-    return _Fit(coefficients, min(allowance, 2) * indices.half_widths(influence), partial, 1 - missed, adjusted)
+    return _Fit(
+        coefficients, min(allowance, 2) * indices.half_widths(influence), partial, 1 - missed, adjusted, has_outliers
+    )
 
 
 class Regression(Method):
@@ -124,6 +130,8 @@ def _doubts(name: str, plain: _Fit, on_ranks: _Fit) -> list[str]:
             f"For {name}, R2 is {plain.r2:.2f} and {on_ranks.r2:.2f} on ranks, too low for {', '.join(poor)}; "
             "use sobol or hsic."
         ]
+    if plain.has_outliers:
+        return [f"A few runs of {name} lie far from the regression, and may stand for much of its variance; use sobol."]
     if (widest := max(fit.half_widths.max() for fit in fits.values())) > UNSETTLED:
         return [f"A coefficient of {name} is known only to within {widest:.2g}; use more runs."]
     return []
