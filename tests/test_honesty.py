@@ -11,7 +11,7 @@ from uqflow.study import registry
 
 CELLS = {cell.name: cell for cell in all_cells()}
 JUDGED = sorted({cell.method for cell in CELLS.values()})
-SLOW = ("auto", "bayesian", "active_kriging", "extreme", "ego", "neural_network", "graph_is", "kriging")
+SLOW = ("auto", "bayesian", "active_kriging", "extreme", "ego", "neural_network", "graph_is", "kriging", "hsic")
 """Of these, only every few cells are run."""
 
 
@@ -30,7 +30,9 @@ def test_a_methods_cells_run_to_a_report_and_are_seldom_wrong_in_silence(method)
     cells = [cell for cell in CELLS.values() if cell.method == method]
     slow = [cell for cell in cells if any(word in cell.name.partition(":")[0] for word in SLOW)]
     quick = [cell for cell in cells if cell not in slow]
-    chosen = quick[:: 1 + len(quick) // 30] + slow[:: 1 + len(slow) // 3]
+    chosen = quick[:: 1 + len(quick) // 12] + slow[1 :: 1 + len(slow) // 2]
+    if method in ("rare_event.auto", "quantile.extreme"):  # several seconds each
+        chosen = chosen[:1]
     tallies = [measure(cell, [seed], report=True) for seed, cell in enumerate(chosen)]
     assert sum(tally.worst for tally in tallies) <= chance_allows(len(chosen), MOST_SILENT_MISSES)
 

@@ -124,6 +124,39 @@ CELLS += [
 ]
 
 
+def campaign(spoil):
+    """A table of 100 runs of y = 100 + 10 a + b, as ``spoil`` leaves its rows."""
+
+    def files(rng):
+        a, b = rng.standard_normal(100), rng.random(100)
+        rows = spoil([[f"run {k}", *row] for k, row in enumerate(np.column_stack([a, b, 100 + 10 * a + b]).tolist())])
+        return {"runs.csv": "id,a,b,y\n" + "".join(",".join(map(str, row)) + "\n" for row in rows)}
+
+    return files
+
+
+TABLES = {
+    "smooth": lambda rows: rows,
+    "a sentinel": lambda rows: [[*row[:3], -1 if row[2] > 0.8 else row[3]] for row in rows],
+    "a row of totals": lambda rows: [*rows, ["Total", *np.sum([row[1:] for row in rows], axis=0)]],
+    "another law than stated": lambda rows: [row for row in rows if row[1] > 0],
+}
+OF_A_TABLE = {"runs": {"design": "table", "file": "runs.csv", "independent": True, "quality": False}}
+OF_A_TABLE[STEP] = {"propagation": "statistics", "of": "runs"}
+CELLS += [
+    Cell(
+        "propagation.statistics",
+        feature,
+        {"inputs": {"a": NORMAL, "b": UNIFORM}, "steps": OF_A_TABLE},
+        moments(100.5, np.sqrt(100 + 1 / 12)),
+        benign=feature == "smooth",
+        files=campaign(spoil),
+        variant="table",
+    )
+    for feature, spoil in TABLES.items()
+]
+
+
 def measurements(rng):
     return {"data.csv": "x\n" + "\n".join(map(str, rng.normal(10, 1, 50)))}
 

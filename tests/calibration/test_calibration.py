@@ -96,3 +96,16 @@ def test_a_series_through_the_launcher_and_again_from_the_ledger(project):
 )
 def test_refusals(step, text, options, message):
     assert message in refusal(INPUTS, "a + b * x", step("bayesian", text, **options))
+
+
+def test_a_fit_among_many_valleys_is_right_or_warns(project):
+    inputs = {"a": UNIFORM | {"min": 0, "max": 10}, "x": UNIFORM}
+    step = {"calibration": "least_squares", "observations": "o.csv", "parameters": ["a"]}
+    project.study(inputs=inputs, model={"formula": "sin(a * x)"}, steps={"fit": step})
+    rng = np.random.default_rng(0)
+    for truth in np.linspace(1, 9, 8):
+        x = rng.uniform(0, 10, 15)
+        rows = np.column_stack([x, np.sin(truth * x) + 0.1 * rng.standard_normal(15)])
+        project.write("o.csv", "x,y\n" + "".join(f"{at},{value}\n" for at, value in rows))
+        fit = project.run()["fit"]
+        assert fit["warnings"] or fit["parameters"]["a"]["estimate"] == pytest.approx(truth, abs=0.05)

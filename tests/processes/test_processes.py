@@ -132,3 +132,11 @@ def test_a_condition_that_could_be_stepped_over_is_refused(failure, message):
     }
     with pytest.raises(uqflow.StudyError, match=message):
         probability(process | {"failure": failure})
+
+
+@pytest.mark.parametrize("window", ["(time - s) * (time - s) < 0.01", "(time - s) * (s + 0.2 - time) > 0"])
+def test_a_short_phase_written_as_a_product(project, window):
+    process = {"horizon": 100, "components": {"e": {"failure_rate": f"1 if {window} else 0"}}, "failure": "not e"}
+    inputs = {"s": {"distribution": "uniform", "min": 10, "max": 90}}
+    project.study(inputs=inputs, model={"process": process}, steps={"p": {"rare_event": "monte_carlo", "budget": 2000}})
+    assert project.run()["p"]["probability"] == pytest.approx(1 - np.exp(-0.2), abs=0.03)

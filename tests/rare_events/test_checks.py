@@ -100,7 +100,8 @@ def test_form_counts_noise_as_one_more_input():
     assert found.details["index"] == pytest.approx(3 / 1.25**0.5, abs=0.2) and "noise" in found.warnings[0]
     found = on(Noisy(0.5), "form", size=2000)
     assert found.probability == pytest.approx(sf(3 / 1.25**0.5), rel=0.2) and not found.warnings
-    assert not on(Noisy(0.0), "sorm").warnings
+    found = on(Noisy(0.0), "sorm")  # a few repeats cannot rule out a rare burst of noise
+    assert found.probability == pytest.approx(sf(3), rel=0.01) and "noise" in found.warnings[0]
     with pytest.raises(uqflow.StepError, match="noise hides"):
         on(Noisy(1.0, uses_seed=False), "form")
 

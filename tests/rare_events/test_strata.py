@@ -58,7 +58,8 @@ def test_an_event_that_is_impossible_but_in_a_state_at_1e_7(tmp_path):
     steps = {"p": {"rare_event": "subset", "event": "y > 1", "budget": 2000}}
     study = {"inputs": TWO | {"s": state(1e-7)}, "model": {"formula": "s * (20 + a)"}, "steps": steps}
     found = uqflow.run(study, out=tmp_path)["p"]
-    assert found["probability"] == pytest.approx(1e-7) == found["interval"][1] and not found["warnings"]
+    # Where s = 0 the output is flat, and no run can tell "impossible" from "rarer than the runs".
+    assert found["probability"] == pytest.approx(1e-7) and found["interval"][1] > 1e-3 and found["warnings"]
 
 
 @pytest.mark.parametrize("method", ["auto", "subset", "cross_entropy", "bayesian_is"])

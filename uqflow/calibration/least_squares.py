@@ -163,6 +163,13 @@ def _covariance(slopes: Array) -> _Covariance:
     return _Covariance((seen / strengths[strengths >= _LOST]) @ seen.T, tangled, lost)
 
 
+def _explains_little(search: Search) -> bool:
+    """Whether some output's residuals hold half the variance of its measurements."""
+    data = search.data
+    outputs = (data.output_of == index for index in np.unique(data.output_of))
+    return any(np.mean((data.values - search.fitted)[own] ** 2) > data.values[own].var() / 2 for own in outputs)
+
+
 def _rival_fits(search: Search, ends: Array, factor: float, names: Array) -> list[str]:
     """A warning if an optimum outside the intervals fits as well as their ends do."""
     centre = search.estimate[:, None]
@@ -175,6 +182,12 @@ def _rival_fits(search: Search, ends: Array, factor: float, names: Array) -> lis
                 f"Another fit is about as good, with {listing(f'{name} = {number(value)}' for name, value in values)}, "
                 "and the intervals leave it out. Narrow the laws to the one that is meant, or use bayesian."
             ]
+    has_other_valleys = any(((other < low) | (other > high)).any() for other in search.other_optima)
+    if has_other_valleys and _explains_little(search):
+        return [
+            "The fit explains little of the measurements, and the search met several optima, so a far better one may "
+            "lie elsewhere. Narrow the laws, or use bayesian."
+        ]
     return []
 
 

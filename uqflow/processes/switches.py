@@ -61,7 +61,11 @@ def switches_of(node: Node) -> list[Node]:
     if node.kind == "chain":
         dividends = (Node("chain", node.value[:k], parts[: k + 1]) for k in range(len(node.value)))
         operations = zip(node.value, dividends, parts[1:], strict=True)
-        return [_quotient(dividend, divisor) for operator, dividend, divisor in operations if operator == "%"]
+        wraps = [_quotient(dividend, divisor) for operator, dividend, divisor in operations if operator == "%"]
+        # A product of differences, such as (time - start) * (end - time), turns between the zeros of its factors.
+        differences = [part for part in parts if part.kind == "chain" and part.value[0] in "+-"]
+        is_polynomial = "*" in node.value and len(differences) > 1
+        return wraps + ([_is_positive(part) for part in differences] if is_polynomial else [])
     if node.kind == "power":
         return [_is_positive(parts[0])]  # a square turns there, and so does a pulse such as exp(-((time - 40) / 0.1)^2)
     if node.kind != "call":

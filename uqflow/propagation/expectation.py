@@ -44,6 +44,8 @@ _WIDE, _FURTHEST = 2.5, 7.0
 """That sample's standard deviation, and its bound. A region of probability 1e-6 holds 3% of it."""
 _UNSEEN_RUNS = 3
 """What none of n runs has shown has a probability under 3 / n, at 95%."""
+_FAR_ABOVE = (1e2, 1e4)
+"""Beside a baseline, a missed region matters if the output is this many times larger there: the larger, the rarer."""
 
 
 @dataclass
@@ -214,22 +216,32 @@ class _Part:
         order = np.argsort(source.margins)
         level = float(source.margins[order][np.searchsorted(np.cumsum(source.weights[order]), source.probability / 4)])
         over = found.margins >= level
-        chances = found.weights[over] / found.margins[over]
-        event = Estimate(float(chances.sum()), found.cv, None, found.points[over], found.margins[over], chances)
-        limit = sampler.model.reaches(level, sampler.limit.inputs, sampler.limit.left, failed_is_event=False)
-        limit.dimension, limit.from_normal = sampler.limit.dimension, sampler.limit.from_normal
-        negligible = negligible_beside(whole.probability, whole.cv) / sampler.mass / level
-        region = find_other_region(limit, event, min(negligible, NOT_RARE / 2), rng)
-        self.probes = limit.calls
-        if region:
-            problem = f"the output is also large near {region.where(limit)}, which the sample leaves out, so the mean"
-            return [sampler.placed(f"{problem} is too low; raise the budget and 'components'")]
+        levels = [level]
+        if (found.weights[over] / found.margins[over]).sum() > NOT_RARE:  # ordinary runs make the mean that was found
+            levels = [factor * float(found.margins.max()) for factor in _FAR_ABOVE]
+        for level in levels:
+            limit = sampler.model.reaches(
+                level, sampler.limit.inputs, sampler.limit.left - self.probes, failed_is_event=False
+            )
+            limit.dimension, limit.from_normal = sampler.limit.dimension, sampler.limit.from_normal
+            negligible = negligible_beside(whole.probability, whole.cv) / sampler.mass / level
+            region = find_other_region(limit, self._event_over(level), min(negligible, NOT_RARE / 2), rng)
+            self.probes += limit.calls
+            if region:
+                problem = f"the output is also large near {region.where(limit)}, which the sample leaves out"
+                return [sampler.placed(f"{problem}, so the mean is too low; raise the budget and 'components'")]
         unseen = (limit.highest + level) * _UNSEEN_RUNS / sampler.limit.calls * sampler.mass
         if not found.probability and unseen > negligible_beside(whole.probability, whole.cv):
             return [
                 sampler.placed("the output is 0 in every run but those far out, which may matter; raise the budget")
             ]
         return []
+
+    def _event_over(self, level: float) -> Estimate:
+        """What the sample knows of the event that the output reaches ``level``."""
+        found, over = self.found, self.found.margins >= level
+        chances = found.weights[over] / found.margins[over]
+        return Estimate(float(chances.sum()), found.cv, None, found.points[over], found.margins[over], chances)
 
 
 def _listed(sampler: _Sampler, points: Array, masses: Array) -> _Part:

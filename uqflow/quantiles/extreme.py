@@ -78,7 +78,7 @@ class Extreme(Method):
         # A printed value stands for all those that round to it.
         half = 0.0 if is_exact else limit.printed_step(counts_too=False) / 2
         value, *interval = (
-            None if end is None else sign * (end + threshold + blur)
+            None if end is None else sign * (end + threshold + blur) + 0.0  # never -0
             for end, blur in ((middle, 0.0), (low, -half), (high, half))
         )
         warnings = [f"Not converged: {problem}." for problem in found.problems]

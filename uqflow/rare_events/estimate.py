@@ -95,7 +95,7 @@ def binomial(hits: int, size: int, points: Array, margins: Array) -> Estimate:
     if hits < min(10, size):
         estimate.problems.append(
             f"the event happened in {hits} of {size:,} runs, so rely on the interval alone; raise the budget, "
-            "or use a method for rare events"
+            "or in place of monte_carlo use a method for rare events"
         )
     return estimate
 

@@ -17,7 +17,7 @@ from uqflow.rare_events.design_point import DesignPoint, curvatures, search
 from uqflow.rare_events.estimate import PROBES, Estimate, by_importance
 from uqflow.rare_events.event import LimitState
 from uqflow.rare_events.gaussians import Gaussian, Mixture
-from uqflow.rare_events.line_check import FEWEST_LINES, TOLERANCE, Surface, check_by_lines
+from uqflow.rare_events.line_check import FEWEST_LINES, TOLERANCE, Surface, check_by_lines, ends_beyond
 from uqflow.rare_events.other_regions import find_other_region, negligible_beside
 from uqflow.rare_events.rare_event import RareEvent, RareEventResult
 from uqflow.views import Section
@@ -31,6 +31,8 @@ _FEWEST_CHECKS = FEWEST_LINES + 8
 _FAILING_DRAWS = 1000
 _FAR_ABOVE, _ROUGH = 2, 0.1
 """A sampled probability over this multiple of the approximation, with a cv over this, rests on a few heavy weights."""
+_LARGEST_INDEX = 38
+"""Beyond it a probability is under the least double: the search has met a flat spot, not a limit."""
 
 
 class Form(RareEvent):
@@ -63,7 +65,8 @@ class Form(RareEvent):
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         left_over = _share_seed(limit, rng) if limit.model.stochastic else 0.0
         at = search(limit, self._extra(limit.dimension), left_over, rng)
-        if not at.found and not _came_near(limit) and not self.size:
+        is_out_of_reach = not _came_near(limit) or abs(at.index) > _LARGEST_INDEX
+        if not at.found and is_out_of_reach and not self.size:
             return _no_estimate(limit)
         bends, axes = self.curvatures(limit, at)
         limit.seed, noise = None, 0.0
@@ -189,7 +192,7 @@ def _approximate(at: DesignPoint, bends: Array, axes: Array, noise: float) -> tu
 
 
 def _describe(limit: LimitState, at: DesignPoint) -> dict[str, Any]:
-    scores = limit.inputs.couple(at.direction[None] * (abs(at.index) or 1))[0]
+    scores = limit.inputs.couple(at.direction[None] * max(abs(at.index), 1e-6))[0]
     return {
         "design_point": limit.inputs.describe(limit.inputs.from_normal(at.point[None])[0]),
         "importance": dict(zip(limit.inputs.names, scores**2 / (scores**2).sum(), strict=True)),
@@ -221,6 +224,16 @@ def _check(limit: LimitState, found: Estimate, surface: Surface, noise: float, r
     if limit.left < _FEWEST_CHECKS:
         found.warnings.append("No runs were left to check this approximation, which can be far off; raise the budget.")
         return
+    if limit.model.stochastic:
+        found.warnings.append(
+            "This takes the solver's noise for normal, and so few runs cannot show its tail: occasional spikes would "
+            "make it far too low. Use subset or auto."
+        )
+    elif ends_beyond(limit, surface):
+        found.warnings.append(
+            "The event ends a little past the design point, as a band or a peak does, so this approximation is too "
+            "high. Add 'size' to correct it by sampling, or use auto."
+        )
     check = check_by_lines(limit, surface, found.probability, limit.left // 2, rng)
     found.details["check"] = {"runs": check.runs, "probability": check.probability}
     points, shares = surface.draw_failing(_FAILING_DRAWS, rng)

@@ -23,6 +23,8 @@ _BATCH, _MOST_LINES = 32, 128
 _CONFIDENCE = 0.95
 _FREE_DRAWS = 20_000
 """For the paraboloid's own probability, which costs no run."""
+_DEPTHS = np.array([0.5, 0.25, 0.08])
+"""The shares of the approximation's probability that lie past the runs made beyond the design point."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,14 @@ class LineCheck:
 
     def refutes(self, approximation: float) -> bool:
         return abs(approximation - self.probability) - self.uncertainty > TOLERANCE * self.probability
+
+
+def ends_beyond(limit: LimitState, surface: Surface) -> bool:
+    """Whether the surface's far side, which the approximation takes to be all alike, turns back to the near side's."""
+    side = np.sign(surface.distance) or 1
+    distances = -side * ndtri(_DEPTHS * max(ndtr(-abs(surface.distance)), 1e-300))
+    happens = limit(np.outer(distances, surface.direction)) >= 0
+    return bool((happens != (side > 0)).any())
 
 
 def check_by_lines(limit: LimitState, surface: Surface, approximation: float, most: int, rng: Rng) -> LineCheck:

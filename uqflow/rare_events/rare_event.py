@@ -146,7 +146,9 @@ class RareEvent(Method):
         warnings = [f"Not converged: {problem}." for problem in found.problems] + found.warnings
         share = float(found.weights[np.isinf(found.margins)].sum() / (found.weights.sum() or 1))
         if failed > failed_far_out:
-            counted = f"count as the event, and make {percent(share, 2)} of its probability"
+            counted = "count as the event"
+            if share:  # an approximation weighs no run
+                counted += f", and make {percent(share, 2)} of its probability"
             warnings.append(
                 f"{failed:,} of {count(calls, 'run')} failed; they "
                 + (f"{counted}." if self.failed_runs == "event" else "count as safe, which may understate it.")
@@ -170,6 +172,9 @@ class RareEvent(Method):
         runs = count(result.calls, "run")
         if result.probability is None:
             section.answer(f"There is no probability to give: none of {runs} came near the limit of {event}.")
+            return
+        if result.interval and not result.interval[1]:
+            section.answer(f"{event} cannot happen: every state was run, in {runs}.")
             return
         if not result.probability:
             bound = (

@@ -145,8 +145,10 @@ def _by_strata(
             missed.append(
                 f"in the states with {part.stratum.description}, {region.problem(part.limit, part.stratum.mass)}"
             )
-        elif rough.probability and not part.found.probability and part.limit.highest < 0:
-            _accept_as_safe(part)
+        elif rough.probability and not part.found.probability and part.limit.lowest < part.limit.highest < 0:
+            # The method followed the output and the probes looked far out, so not reaching the event is no fault. An
+            # output that does not move gives neither anything to go by.
+            part.found.problems = []
     limit.failed_far_out += sum(part.limit.failed_far_out for part in parts)
     found = _combined(parts)
     found.problems += missed
@@ -190,13 +192,6 @@ def _share_budget(
         else:
             part.sample(budget, rng)
         left -= budget
-
-
-def _accept_as_safe(part: _Part) -> None:
-    """Neither the method nor the far probes met the event in this stratum, so not reaching it is no fault."""
-    part.found.problems = []
-    if part.limit.lowest == part.limit.highest:  # the output does not even move
-        part.found.interval = None
 
 
 def _combined(parts: list[_Part]) -> Estimate:
