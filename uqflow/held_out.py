@@ -13,6 +13,8 @@ REACH = 3.0
 """Standard errors in a half-width. More than 1.96, since a few runs at the edges make most of a metamodel's error,
 and a sample of them is more often low than high. The audit's cells on metamodels measure it."""
 NEAREST_RUNS = 8
+BEYOND_RUNS_REACH = 2.0
+"""The solver may bend away from a straight line, beyond the runs, as far as the metamodel does the other way."""
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class HeldOut:
     predicted: Array
     noise_share: float = 0.0
     """The part of the output's variance that is the solver's own noise, which no metamodel is meant to predict."""
+    spread_beyond_runs: float = 0.0
+    """The share of a scalar's standard deviation that hangs on how the metamodel goes on where there is no run."""
 
     @property
     def missed_share(self) -> float:
@@ -39,6 +43,10 @@ class HeldOut:
         """
         misfit = max(0.0, self.missed_share - self.noise_share)
         return REACH * np.sqrt(self.missed_share / len(self.observed)) + misfit
+
+    def spread_bias(self) -> float:
+        """The share by which the deviation may be off for want of runs in the tails. It adds to any random error."""
+        return BEYOND_RUNS_REACH * self.spread_beyond_runs
 
     def share_reach(self, shares: Array) -> Array:
         """The same for shares of the variance. A share S is a squared slope, so the residuals move it by 2 sqrt(S)

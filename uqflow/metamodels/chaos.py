@@ -41,6 +41,8 @@ _EXACT = 1 - 1e-14
 class Chaos(MetamodelMethod):
     """Polynomials that are orthonormal for the inputs' laws. Their coefficients give moments and Sobol indices."""
 
+    poor_q2 = 0.95  # its own step prints moments and indices, and so needs what later steps need for those
+
     solver: Literal["sparse", "least_squares", "quadrature"] | None = None
     """By default quadrature on a gauss or smolyak design, and else a sparse selection of the terms."""
     degree: Annotated[Count, Field(le=MAX_DEGREE)] | None = None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from uqflow.blind_spots import unseen_states
 from uqflow.errors import StepError, StudyError
 from uqflow.held_out import HeldOut
 from uqflow.inputs.joint import Inputs
+from uqflow.metamodels.beyond_runs import spread_beyond_runs
 from uqflow.metamodels.fitted import OutputModel, Surrogate
 from uqflow.metamodels.noise import REPEATS, Noise, NoisyModel, noise_share, pure_noise
 from uqflow.metamodels.predictor import Constant, Fitted, Scaling, q2
@@ -27,8 +28,6 @@ from uqflow.wording import count, percent
 
 MOST_COMPONENTS = 15
 _FEWEST = 4
-POOR = 0.9
-"""A Q2 under this is reported by the metamodel's own step."""
 NOTABLE_NOISE = 0.05
 """The share of the variance from which it matters whether it is noise."""
 
@@ -83,6 +82,9 @@ def q2_text(value: float | None) -> str:
 
 
 class MetamodelMethod(Method):
+    poor_q2: ClassVar[float] = 0.9
+    """A Q2 under this is reported by the metamodel's own step."""
+
     of: Of
     test: str | None = None
     """A second design step, on whose runs the predictions are checked."""
@@ -154,7 +156,7 @@ class MetamodelMethod(Method):
         if test:
             self._test(result, test, whole)
         for name in result.outputs:
-            _judge(name, result)
+            _judge(name, result, self.poor_q2)
         return result
 
     def _add_output(
@@ -198,7 +200,8 @@ class MetamodelMethod(Method):
         result.outputs[name], result.surrogate.outputs[name] = fields | more, output
         result.warnings += [f"{name}: {text}" for text in (*fits[0].warnings, *doubts)]
         result.validation[name] = [("cross-validation", observed, held_out)]
-        result.held_out[name] = HeldOut(observed, held_out, fields.get("noise_share", 0.0))
+        beyond = spread_beyond_runs(output, sample.inputs, points) if time is None else 0.0
+        result.held_out[name] = HeldOut(observed, held_out, fields.get("noise_share", 0.0), beyond)
 
     def _fit_any(self, training: Training, values: Array, rng: Rng) -> Fitted:
         if is_constant(values):
@@ -252,7 +255,7 @@ class MetamodelMethod(Method):
         """What is particular to this kind of metamodel."""
 
 
-def _judge(name: str, result: MetamodelResult) -> None:
+def _judge(name: str, result: MetamodelResult, poor_q2: float) -> None:
     """Give an output's model its score, the lower Q2 with the solver's noise not held against it, and any warning."""
     found = result.outputs[name]
     scores = [found[key] for key in ("q2", "q2_test") if np.isfinite(found.get(key, np.nan))]
@@ -260,7 +263,7 @@ def _judge(name: str, result: MetamodelResult) -> None:
         result.warnings.append(f"The metamodel of {name} is not validated; give it a 'test' design.")
         return
     score = result.surrogate.outputs[name].q2 = min(1.0, min(scores) + found.get("noise_share", 0))
-    if score < POOR:
+    if score < poor_q2:
         result.warnings.append(
             f"The metamodel of {name} is poor (Q2 = {q2_text(min(scores))}); use more runs, or another kind."
         )

@@ -135,9 +135,10 @@ class Statistics(Method):
 def _add_metamodel_error(found: dict[str, Any], held_out: HeldOut) -> None:
     if found["mean_interval"] is None:
         return
-    reach = held_out.moment_reach() * found["std"]
+    reach, bias = held_out.moment_reach() * found["std"], held_out.spread_bias() * found["std"]
     found["mean_interval"] = widened(found["mean_interval"], found["mean"], reach)
-    found["std_interval"] = np.maximum(np.array(widened(found["std_interval"], found["std"], reach)), 0)
+    spread = np.array(widened(found["std_interval"], found["std"], reach))
+    found["std_interval"] = np.maximum(spread + np.array([-bias, bias]), 0)
     for level, value in found["quantiles"].items():
         intervals = found["quantile_intervals"]
         intervals[level] = widened(intervals[level], value, held_out.quantile_reach(value))
