@@ -1,6 +1,7 @@
 """What each format version stored must open in every later release. Never write these folders again."""
 
 import json
+import math
 import shutil
 from pathlib import Path
 
@@ -29,7 +30,7 @@ def test_results_open_whole(stored):
 @pytest.mark.parametrize("step", ["kriging", "chaos", "polynomial", "network"])
 def test_metamodels_predict(stored, step):
     metamodel = uqflow.Metamodel.load(stored.folder / f"out/{step}.metamodel.npz")
-    point = {"x": [0.4], "grade": ["b"]}
+    point = {"x": [0.4], "grade": ["b"], "k": [1.0]}  # format 1 has no k
     assert metamodel.predict(point, output="y")[0] == pytest.approx(2.8, rel=0.01)
     assert list(metamodel.predict(point, output="curve")[0]) == pytest.approx([0.4, 0.8, 1.2], rel=0.01)
 
@@ -50,3 +51,8 @@ def test_the_baseline_passes_and_catches_a_change(stored):
 def test_each_folder_holds_a_baseline_of_its_format():
     for folder in FOLDERS:
         assert f"format-{json.loads((folder / 'study.baseline.json').read_text())['format']}" == folder.name
+
+
+def test_a_chaos_in_logarithms_predicts():
+    metamodel = uqflow.Metamodel.load(Path(__file__).parent / "format-2/out/chaos.metamodel.npz")
+    assert metamodel.predict({"x": [0.4], "grade": ["a"], "k": [math.e]}, output="wear")[0] == pytest.approx(1)
