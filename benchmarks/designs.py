@@ -9,8 +9,8 @@ from common import clocked, header, main, row, timed_study
 from scipy import stats
 from scipy.spatial.distance import pdist
 
-from uqflow.designs.lhs import Lhs
 from uqflow.inputs.fitting import fit_laws
+from uqflow.methods.designs.lhs import Lhs
 from uqflow.study.study import load_study
 
 UNIFORM = {"distribution": "uniform", "min": 0, "max": 1}

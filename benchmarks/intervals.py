@@ -6,7 +6,7 @@ import numpy as np
 from common import header, row
 from scipy import stats
 
-from uqflow.method import Context
+from uqflow.methods.base import Context
 from uqflow.study.study import load_study
 
 NORMAL = {"distribution": "normal", "mean": 0, "std": 1}

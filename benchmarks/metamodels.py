@@ -12,7 +12,7 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 import uqflow
-from uqflow.method import Context
+from uqflow.methods.base import Context
 from uqflow.study.study import load_study
 
 warnings.simplefilter("ignore")

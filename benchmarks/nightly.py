@@ -16,9 +16,9 @@ import numpy as np
 from common import header, row
 
 from uqflow.monitor import Monitor
-from uqflow.study.nightly.compare import compare
-from uqflow.study.nightly.findings import Findings, judge
-from uqflow.study.nightly.suite import run_night
+from uqflow.nightly.compare import compare
+from uqflow.nightly.findings import Findings, judge
+from uqflow.nightly.suite import run_night
 from uqflow.study.study import load_study
 
 NIGHTS, CHANGED_NIGHTS = 24, 3

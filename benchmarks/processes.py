@@ -8,7 +8,7 @@ import numpy as np
 from common import header, main, row
 from scipy import linalg
 
-from uqflow.method import Context
+from uqflow.methods.base import Context
 from uqflow.study.study import load_study
 
 ROOT = Path(__file__).parent.parent

@@ -17,7 +17,7 @@ from common import header, main, row
 from problems import ASIAN, OWN, PUBLISHED, SMOOTH, Problem, linear
 from scipy import stats
 
-from uqflow.method import Context
+from uqflow.methods.base import Context
 from uqflow.models.blocks import BlockModel
 from uqflow.study.study import load_study
 

@@ -1,14 +1,14 @@
 """Prints docs/reference.md from the typed options: make reference"""
 
+from uqflow.cli.reference import options_of, summary
+from uqflow.coupling import options as launcher
 from uqflow.inputs.catalogue import LawOptions
 from uqflow.inputs.dependence import CopulaOptions
 from uqflow.inputs.openturns_laws import OpenTurnsLaw
 from uqflow.inputs.section import LAWS
-from uqflow.launcher import options as launcher
-from uqflow.processes import options as processes
+from uqflow.pdmp import options as processes
 from uqflow.study import registry
 from uqflow.study.model_section import KINDS
-from uqflow.study.reference import options_of, summary
 from uqflow.study.study import StudyOptions
 
 

@@ -17,8 +17,8 @@ import yaml
 from click.testing import CliRunner
 
 import uqflow
-from uqflow.cli import commands
-from uqflow.method import Context
+from uqflow.cli.commands import commands
+from uqflow.methods.base import Context
 from uqflow.models.model import Model
 from uqflow.study.study import load_study
 

@@ -9,8 +9,8 @@ import jsonschema
 import pytest
 from helpers import ROOT
 
+from uqflow.cli.reference import json_schema
 from uqflow.study.document import parse_value
-from uqflow.study.reference import json_schema
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -11,12 +11,25 @@ from helpers import ROOT, UNIFORM
 import uqflow
 import uqflow.plugin
 
+PACKAGE = ROOT / "uqflow"
 LAYERS = [
     "__main__",
     "cli plugin",
-    "terminal",
+    "nightly",
     "study",
+    "methods",
     "report",
+    "execution",
+    "coupling",
+    "ledger",
+    "pdmp",
+    "models",
+    "formulas inputs",
+    "tables",
+    "numerics monitor options files",
+    "wording errors",
+]
+METHOD_LAYERS = [
     "calibration optimization",
     "propagation sensitivity",
     "quantiles",
@@ -24,31 +37,43 @@ LAYERS = [
     "metamodels",
     "designs",
     "charts",
-    "method",
-    "launcher",
-    "sample",
+    "base",
+    "sample held_out",
     "blind_spots",
-    "processes",
-    "models",
-    "inputs",
-    "tables",
-    "digits held_out views monitor ranks options files",
-    "arrays wording errors",
 ]
 
 
-def test_imports_point_one_way():
-    depth = {name: index for index, layer in enumerate(LAYERS) for name in layer.split()}
-    wrong = set()
-    for file in (ROOT / "uqflow").rglob("*.py"):
-        own = file.relative_to(ROOT / "uqflow").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(file.read_text())) if own != "__init__" else ():
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            for alias in node.names if isinstance(node, ast.Import | ast.ImportFrom) else ():
-                top, other, *_ = f"{prefix}{alias.name}.".split(".")
-                if top == "uqflow" and other in depth and other != own and depth[other] <= depth[own]:
-                    wrong.add((str(file.relative_to(ROOT)), other))
-    assert not wrong
+def module_name(file):
+    return ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports():
+    """For each of uqflow's modules, the others that it imports, inside functions too."""
+    files = {module_name(file): file for file in PACKAGE.rglob("*.py") if file != PACKAGE / "__init__.py"}
+    graph = {}
+    for name, file in files.items():
+        graph[name] = set()
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                members = [f"{node.module}.{alias.name}" for alias in node.names]
+                graph[name] |= {member if member in files else node.module for member in members}
+        graph[name] &= files.keys()
+    return graph
+
+
+@pytest.mark.parametrize(("package", "layers"), [("uqflow.", LAYERS), ("uqflow.methods.", METHOD_LAYERS)])
+def test_imports_point_down_the_layers(package, layers):
+    depth = {name: index for index, layer in enumerate(layers) for name in layer.split()}
+    upward = []
+    for module, imported in imports().items():
+        for other in imported:
+            if module.startswith(package) and other.startswith(package):
+                own, used = (name.removeprefix(package).partition(".")[0] for name in (module, other))
+                if own != used and depth[used] <= depth[own]:
+                    upward.append((module, other))
+    assert not upward
 
 
 @pytest.mark.parametrize(("module", "page"), [(uqflow, "python.md"), (uqflow.plugin, "plugins.md")])

@@ -1,12 +1,12 @@
 """What a plugin builds on. These names are public."""
 
-from uqflow.designs.design import Design, Drawn
 from uqflow.errors import StepError, StudyError
-from uqflow.method import Context, Forecast, Method, ModelStep, Of, OutputName, Plan, Quantity, Result
+from uqflow.methods.base import Context, Forecast, Method, ModelStep, Of, OutputName, Plan, Quantity, Result
+from uqflow.methods.designs.design import Design, Drawn
+from uqflow.methods.rare_events.subset.kernels import Conditional, Kernel
+from uqflow.methods.sample import Sample, Scheme
 from uqflow.options import Options
-from uqflow.rare_events.kernels import Conditional, Kernel
-from uqflow.sample import Sample, Scheme
-from uqflow.views import Panel, Section
+from uqflow.report.views import Panel, Section
 
 __all__ = [
     "Conditional",

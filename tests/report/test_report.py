@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 import uqflow
 from uqflow.report import svg
 from uqflow.report.scales import Scale
+from uqflow.report.views import Figure, Panel
 from uqflow.study.results import plain
-from uqflow.views import Figure, Panel
 
 EVIL = "<img src=x onerror=document.title=1></svg></pre><script>document.title=1</script>"
 STEPS = {

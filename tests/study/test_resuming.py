@@ -28,7 +28,7 @@ def test_an_interrupted_method_resumes_from_the_ledger(project, method, monkeypa
     project.write("f.py", "def f(a, b):\n    return 10 + a + b**2\n")
     model, step = {"python": "f.py:f", "vectorized": True}, {family: name} | ADAPTIVE[method]
     project.study(inputs={"a": NORMAL, "b": UNIFORM}, model=model, steps={"it": step})
-    monkeypatch.setattr("uqflow.launcher.recorded_blocks.WORTH_KEEPING", 0)
+    monkeypatch.setattr("uqflow.execution.recorded_blocks.WORTH_KEEPING", 0)
     whole = project.run(out=project.folder / "whole")
     call, sizes = BlockModel.__call__, []
 

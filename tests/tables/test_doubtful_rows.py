@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import uqflow
-from uqflow.designs.agreement import dependence_warnings, law_warnings
+from uqflow.methods.designs.agreement import dependence_warnings, law_warnings
 from uqflow.tables.read import read_table
 from uqflow.tables.sentinels import find_sentinels
 

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from uqflow.arrays import Array
 from uqflow.inputs.copulas import Copula
+from uqflow.numerics.arrays import Array
 
 
 class Archimedean(Copula):

@@ -13,9 +13,9 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 from scipy import special
 
-from uqflow.arrays import Array
 from uqflow.errors import StudyError
 from uqflow.inputs.law import Law, finite_law
+from uqflow.numerics.arrays import Array
 from uqflow.options import Count, Integer, NonNegative, Number, Options, Positive
 
 MAX_VECTOR = 100_000

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.errors import Problems, StudyError, closest, unknown
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.law import Law
+from uqflow.numerics.arrays import Array
 from uqflow.tables.cells import folded
 from uqflow.tables.table import Table
 from uqflow.tables.write import inert

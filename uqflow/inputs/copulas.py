@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from uqflow.arrays import Array
+from uqflow.numerics.arrays import Array
 
 
 class Copula:

@@ -9,7 +9,6 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from uqflow.arrays import Array
 from uqflow.errors import Problems, StudyError, listing, unknown
 from uqflow.inputs import archimedean
 from uqflow.inputs.copulas import (
@@ -23,6 +22,7 @@ from uqflow.inputs.copulas import (
 )
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.ties import allow_for_ties, group_warnings
+from uqflow.numerics.arrays import Array
 from uqflow.options import Number, OneOrMore, Options, parse
 from uqflow.tables.cells import find_column
 from uqflow.tables.read import read_table

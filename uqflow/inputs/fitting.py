@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from uqflow.arrays import Array, Rng
 from uqflow.errors import StudyError, unknown
 from uqflow.inputs.catalogue import LAWS
 from uqflow.inputs.law import Law
 from uqflow.inputs.openturns_laws import wrap
+from uqflow.numerics.arrays import Array, Rng
 
 DEFAULT_CANDIDATES = ("normal", "lognormal", "uniform", "weibull", "gamma", "exponential", "gumbel")
 FEWEST = 5

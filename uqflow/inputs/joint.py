@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from uqflow.arrays import Array, Rng
 from uqflow.inputs.copulas import Copula, GaussianCopula
 from uqflow.inputs.law import Law
+from uqflow.numerics.arrays import Array, Rng
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from uqflow.arrays import Array
 from uqflow.errors import StudyError
+from uqflow.numerics.arrays import Array
 
 Function = Callable[[Array], Array]
 TINY = 1e-300

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.errors import StudyError
 from uqflow.inputs.catalogue import LawOptions
 from uqflow.inputs.law import TINY, Law, finite_law
+from uqflow.numerics.arrays import Array
 from uqflow.options import Number
 
 _FAR = 1e-6

@@ -10,8 +10,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.inputs.law import TINY, Law
+from uqflow.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

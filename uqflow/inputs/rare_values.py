@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.law import Law
+from uqflow.numerics.arrays import Array
 
 MOST_STATES = 20
 """A law on more numbers than this, all of like probability, is a quantity in steps and no list of states."""

@@ -12,10 +12,10 @@ from itertools import combinations
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from uqflow.arrays import Array
 from uqflow.inputs.copulas import Copula, spearman_of
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.law import Law
+from uqflow.numerics.arrays import Array
 
 NEARLY_MET = 0.03
 """A rank correlation that ties weaken by less is left alone, so that the study keeps its points and its runs."""

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.models.model import Model, Output, Runs
 from uqflow.models.screening import fail_marked, warn_of_repeated_times
 from uqflow.models.series import Series
+from uqflow.numerics.arrays import Array
 
 Block = Callable[[Array], Mapping[str, Array | Series]]
 _VALUES_AT_ONCE = 2_000_000

@@ -10,14 +10,14 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from uqflow.arrays import Array
 from uqflow.errors import Problems, StudyError, unknown
+from uqflow.formulas.expression import evaluate
+from uqflow.formulas.syntax import Node, parse_formula
 from uqflow.inputs.joint import Inputs
 from uqflow.models.blocks import BlockModel
-from uqflow.models.expression import evaluate
 from uqflow.models.model import Output
 from uqflow.models.options import ModelOptions, OutputOptions
-from uqflow.models.syntax import Node, parse_formula
+from uqflow.numerics.arrays import Array
 from uqflow.options import SHORTHAND, Text, check_name
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.inputs.joint import Inputs
 from uqflow.models.blocks import BlockModel
 from uqflow.models.calling import CallFailed, call
@@ -18,6 +17,7 @@ from uqflow.models.model import Failure, Model, Runs
 from uqflow.models.screening import fail_marked, warn_of_repeated_times
 from uqflow.models.series import Series
 from uqflow.models.vectorized import vectorized_block
+from uqflow.numerics.arrays import Array
 
 SLOW = 30
 """Past this many seconds, it matters that the runs are not kept."""

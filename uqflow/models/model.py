@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.errors import StepError, unknown
 from uqflow.models.series import Series
 from uqflow.monitor import Tally
+from uqflow.numerics.arrays import Array
 
 
 @dataclass(frozen=True)

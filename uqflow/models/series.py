@@ -8,8 +8,8 @@ from typing import Literal
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.errors import StepError
+from uqflow.numerics.arrays import Array
 from uqflow.wording import count, percent
 
 ShortRuns = Literal["hold", "cut", "fail"]

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.errors import StepError
 from uqflow.inputs.joint import Inputs
 from uqflow.models.blocks import Block
 from uqflow.models.function import describe_exception, is_series, named_outputs
 from uqflow.models.series import Series
+from uqflow.numerics.arrays import Array
 
 
 def vectorized_block(function: Callable[..., Any], inputs: Inputs) -> Block:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from uqflow.arrays import Array
+from uqflow.numerics.arrays import Array
 
 CHARACTER = 6.3
 """The mean width of a character, in pixels."""

@@ -1,4 +1,4 @@
-"""Drawing a figure of ``uqflow.views`` as SVG.
+"""Drawing a figure of ``uqflow.report.views`` as SVG.
 
 Matplotlib would take longer to load and draw than a small study takes to run (``benchmarks/report.py``). Written
 directly, the figures are also small, and their text stays text.
@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.arrays import Array
+from uqflow.numerics.arrays import Array
 from uqflow.report.scales import CHARACTER, Scale, shortened
 
 PALETTE = ("#1f6fb2", "#e08a00", "#1a9272", "#8b5bb5", "#6b4b3e", "#56b4e9")

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.errors import StepError, StudyError
 from uqflow.files import write_text
-from uqflow.held_out import HeldOut
-from uqflow.metamodels.metamodel import MetamodelResult
-from uqflow.method import Context, Result
+from uqflow.methods.base import Context, Result
+from uqflow.methods.held_out import HeldOut
+from uqflow.methods.metamodels.metamodel import MetamodelResult
 from uqflow.models.model import Model, Runs
+from uqflow.numerics.arrays import Array
+from uqflow.report.views import Section
 from uqflow.study import fitted_laws
 from uqflow.study.expect import unmet
 from uqflow.study.results import plain
@@ -23,7 +24,6 @@ from uqflow.study.step_model import StepModel
 from uqflow.study.steps import Step
 from uqflow.study.store import DETAILS, Store
 from uqflow.study.study import Study
-from uqflow.views import Section
 
 _OF_THE_LAW = ("propagation", "quantile", "sensitivity", "rare_event", "metamodel: chaos")
 """The families and methods whose answers are properties of the inputs' law."""

@@ -6,10 +6,10 @@ import re
 from collections.abc import Collection
 
 from uqflow.errors import StudyError
+from uqflow.formulas.expression import CONSTANTS, FUNCTIONS
+from uqflow.formulas.syntax import Node, parse_formula
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.section import LAWS
-from uqflow.models.expression import CONSTANTS, FUNCTIONS
-from uqflow.models.syntax import Node, parse_formula
 
 _NUMBER = r"[+-]?(?:\d+[.,]?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _SHORT_LAWS = ("n", "u", "ln", "norm", "unif", "gauss", "gaussian", "lognorm", "rand", "randn", "random")

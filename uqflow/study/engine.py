@@ -10,21 +10,21 @@ from pathlib import Path
 from typing import Any
 
 from uqflow.errors import StepError, StudyError
-from uqflow.launcher.ledger import Ledger
-from uqflow.launcher.lock import DriverLock
-from uqflow.launcher.model import LaunchedModel
-from uqflow.launcher.recorded_blocks import RecordedBlocks
-from uqflow.launcher.runner import explain
+from uqflow.execution.model import LaunchedModel
+from uqflow.execution.recorded_blocks import RecordedBlocks
+from uqflow.execution.worker.runner import explain
+from uqflow.ledger.ledger import Ledger
+from uqflow.ledger.lock import DriverLock
 from uqflow.models.model import Model
 from uqflow.monitor import Monitor
 from uqflow.report.page import write_report
+from uqflow.report.views import Section
 from uqflow.study.attempt import attempt
 from uqflow.study.results import Results
 from uqflow.study.spreading import spreader
 from uqflow.study.store import OnBatch, RecordingMonitor, Store, check_directory
 from uqflow.study.study import Source, Study, load_study
 from uqflow.study.upgrade import UpgradeMonitor
-from uqflow.views import Section
 
 
 def run(

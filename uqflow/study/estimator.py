@@ -12,17 +12,17 @@ import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_is_fitted
 
-from uqflow.arrays import Array
 from uqflow.errors import Problems, StudyError, unknown
 from uqflow.inputs.joint import Inputs, Variable
 from uqflow.inputs.law import finite_law
 from uqflow.inputs.section import read_inputs
-from uqflow.metamodels.fitted import Surrogate
-from uqflow.metamodels.metamodel import MetamodelMethod
-from uqflow.metamodels.process import Process
+from uqflow.methods.metamodels.fitted import Surrogate
+from uqflow.methods.metamodels.kriging.gaussian_process import Process
+from uqflow.methods.metamodels.metamodel import MetamodelMethod
+from uqflow.methods.sample import Sample, Scheme
 from uqflow.models.model import Runs
+from uqflow.numerics.arrays import Array
 from uqflow.options import parse
-from uqflow.sample import Sample, Scheme
 from uqflow.study import registry
 
 

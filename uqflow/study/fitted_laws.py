@@ -11,12 +11,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from uqflow import charts
-from uqflow.arrays import Array
 from uqflow.inputs.joint import Inputs, Variable
-from uqflow.method import Decisive
+from uqflow.methods import charts
+from uqflow.methods.base import Decisive
 from uqflow.models.model import Runs
-from uqflow.ranks import standardised
+from uqflow.numerics.arrays import Array
+from uqflow.numerics.ranks import standardised
 from uqflow.wording import number, percent
 
 NOTABLE = 0.5

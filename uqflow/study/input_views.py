@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from uqflow import charts
 from uqflow.errors import listing
 from uqflow.inputs.joint import Variable
+from uqflow.methods import charts
+from uqflow.report.views import MAX_ROWS, Panel, Section
 from uqflow.study.study import Study
-from uqflow.views import MAX_ROWS, Panel, Section
 from uqflow.wording import digits_for, number, span
 
 _MOST_DRAWN = 12

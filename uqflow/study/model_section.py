@@ -7,20 +7,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from uqflow.coupling.options import CommandOptions, Execution, PythonOptions
+from uqflow.coupling.prepare import Prepared, prepare_command, prepare_function
 from uqflow.errors import StudyError, closest, listing, unknown
 from uqflow.inputs.joint import Inputs
-from uqflow.launcher.fingerprint import content_digest, digest
-from uqflow.launcher.options import CommandOptions, Execution, PythonOptions
-from uqflow.launcher.prepare import Prepared, prepare_command, prepare_function
+from uqflow.ledger.fingerprint import content_digest, digest
 from uqflow.models.formula import FormulaOptions, formula_model
 from uqflow.models.live import live_model
 from uqflow.models.model import Model, Output
 from uqflow.models.options import ModelOptions, OutputOptions
 from uqflow.models.series import ShortRuns
 from uqflow.options import ToleranceOptions, parse
-from uqflow.processes.model import ProcessModel
-from uqflow.processes.options import ProcessOptions
-from uqflow.processes.system import System
+from uqflow.pdmp.model import ProcessModel
+from uqflow.pdmp.options import ProcessOptions
+from uqflow.pdmp.system import System
 
 KINDS: dict[str, type[ModelOptions]] = {
     "command": CommandOptions,

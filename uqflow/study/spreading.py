@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import closing
 
-from uqflow.arrays import Array
+from uqflow.coupling.options import PythonOptions
+from uqflow.coupling.prepare import prepare_function
 from uqflow.errors import StepError
+from uqflow.execution.model import LaunchedModel
 from uqflow.inputs.catalogue import Integers
 from uqflow.inputs.joint import Inputs, Variable
-from uqflow.launcher.ledger import Ledger
-from uqflow.launcher.model import LaunchedModel
-from uqflow.launcher.options import PythonOptions
-from uqflow.launcher.prepare import prepare_function
+from uqflow.ledger.ledger import Ledger
 from uqflow.monitor import Monitor
+from uqflow.numerics.arrays import Array
 from uqflow.study.study import Study
 
 
@@ -23,7 +23,7 @@ def spreader(study: Study, ledger: Ledger, monitor: Monitor) -> Callable[[str, A
     def spread(task: str, seeds: Array) -> dict[str, Array]:
         inputs = Inputs([Variable("seed", Integers(distribution="integer", min=0, max=2**52).law())], {"task": task})
         prepared = prepare_function(
-            PythonOptions(python="uqflow.processes.model:chunk"), study.execution, inputs, study.folder
+            PythonOptions(python="uqflow.pdmp.model:chunk"), study.execution, inputs, study.folder
         )
         with closing(LaunchedModel(prepared, study.execution, inputs, ledger, monitor, retry_failed=True)) as model:
             runs = model(seeds[:, None].astype(float))

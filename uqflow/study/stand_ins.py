@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from uqflow import charts
-from uqflow.arrays import Array, squared_distances
-from uqflow.held_out import HeldOut
-from uqflow.metamodels.metamodel import MetamodelResult, q2_text
-from uqflow.metamodels.predictor import Scaling, in_chunks
-from uqflow.method import Decisive, Method, Result
+from uqflow.methods import charts
+from uqflow.methods.base import Decisive, Method, Result
+from uqflow.methods.held_out import HeldOut
+from uqflow.methods.metamodels.metamodel import MetamodelResult, q2_text
+from uqflow.methods.metamodels.predictor import Scaling, in_chunks
+from uqflow.numerics.arrays import Array, squared_distances
 from uqflow.wording import percent
 
 MOST_UNSUPPORTED = 0.25

@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.models.model import Failure, Model, Runs
 from uqflow.models.series import SLACK, ShortRuns
+from uqflow.numerics.arrays import Array
 
 
 class StepModel(Model):

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.arrays import Rng
 from uqflow.errors import Problems, StudyError, closest, listing, unknown
-from uqflow.method import Forecast, Method, Plan
+from uqflow.methods.base import Forecast, Method, Plan
+from uqflow.numerics.arrays import Rng
 from uqflow.options import parse
 from uqflow.study import registry
 from uqflow.study.expect import Expectations, Requirement

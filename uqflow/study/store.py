@@ -17,22 +17,22 @@ from typing import Any
 import numpy as np
 
 from uqflow import __version__
-from uqflow.arrays import Array
+from uqflow.coupling.job import run_directory
 from uqflow.errors import StudyError
 from uqflow.files import file_name, read_stored, write_json
-from uqflow.launcher.job import run_directory
-from uqflow.method import Result
+from uqflow.methods.base import Result
+from uqflow.methods.sample import Sample
 from uqflow.models.model import Model, Runs
 from uqflow.monitor import Monitor, Progress
+from uqflow.numerics.arrays import Array
 from uqflow.report.page import FIGURES, REPORT, write_report
-from uqflow.sample import Sample
+from uqflow.report.views import Section
 from uqflow.study import results
 from uqflow.study.input_views import inputs_section
 from uqflow.study.revisions import REVISION
 from uqflow.study.study import Study
 from uqflow.study.upgrade import PENDING
 from uqflow.tables.write import write_csv
-from uqflow.views import Section
 
 PROGRESS = "progress.json"
 DETAILS = "details"

@@ -11,16 +11,16 @@ from typing import Annotated, Any
 
 from pydantic import Field, WithJsonSchema
 
-from uqflow.designs.campaign import inputs_from
-from uqflow.designs.table import TableDesign
+from uqflow.coupling.options import Execution
 from uqflow.errors import Problems, StudyError, listing
 from uqflow.inputs.dependence import read_dependence
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.section import read_inputs
-from uqflow.launcher.options import Execution
-from uqflow.method import Plan
+from uqflow.methods.base import Plan
+from uqflow.methods.designs.campaign import inputs_from
+from uqflow.methods.designs.table import TableDesign
 from uqflow.options import Options, Text, Whole, parse
-from uqflow.processes.model import ProcessModel
+from uqflow.pdmp.model import ProcessModel
 from uqflow.study.constant_text import constant_warnings
 from uqflow.study.document import Document
 from uqflow.study.model_section import ModelSection, read_model

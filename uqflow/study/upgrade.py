@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from pathlib import Path
 
-from uqflow.arrays import Array
 from uqflow.errors import StudyError
-from uqflow.launcher.ledger import Ledger
-from uqflow.launcher.recorded_blocks import RecordedBlocks
+from uqflow.execution.recorded_blocks import RecordedBlocks
+from uqflow.ledger.ledger import Ledger
 from uqflow.models.model import Model
 from uqflow.models.series import Series
 from uqflow.monitor import Monitor, Progress
+from uqflow.numerics.arrays import Array
 from uqflow.study.results import read_results
 from uqflow.study.revisions import REVISION, changes_since, revision_of
 from uqflow.study.study import Study

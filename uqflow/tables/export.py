@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from uqflow.arrays import Array
 from uqflow.errors import StudyError, listing
 from uqflow.files import atomic
+from uqflow.numerics.arrays import Array
 from uqflow.tables.salome import salome_lines
 from uqflow.tables.write import csv_pieces, inert, quoted
 from uqflow.tables.xlsx import write_workbook

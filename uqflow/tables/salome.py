@@ -6,8 +6,8 @@ import re
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
-from uqflow.arrays import Array
 from uqflow.errors import StudyError, listing
+from uqflow.numerics.arrays import Array
 from uqflow.tables.cells import components
 from uqflow.tables.numbers import URANIE_FAILURE, is_uranie_failure, looks_like_number
 from uqflow.tables.table import Table

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from uqflow.arrays import Array
+from uqflow.numerics.arrays import Array
 
 _NINES = [10.0**digits - last for digits in range(1, 16) for last in (1, 0.1, 0.01, 0.001, 0.75)]
 _LIMITS = [2.0**15 - 1, -(2.0**15), 2.0**16 - 1, 2.0**31 - 1, -(2.0**31), 2.0**32 - 1]

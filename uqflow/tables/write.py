@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from pydantic_core import to_json
 
-from uqflow.arrays import Array
 from uqflow.errors import StudyError
 from uqflow.files import atomic
+from uqflow.numerics.arrays import Array
 from uqflow.tables.numbers import looks_like_number
 
 _CELLS_AT_ONCE = 500_000

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import IO, Any
 from xml.sax.saxutils import escape
 
-from uqflow.arrays import Array
 from uqflow.errors import StudyError, listing, unknown
+from uqflow.numerics.arrays import Array
 
 MAX_UNPACKED = 1 << 30
 MAX_ROWS, MAX_COLUMNS = 1_048_575, 16_384

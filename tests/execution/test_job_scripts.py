@@ -1,0 +1,57 @@
+import pytest
+
+from uqflow import StepError
+from uqflow.coupling.options import Execution
+from uqflow.execution.backends import queues
+
+EXECUTION = {
+    "queue": "long",
+    "account": "p42",
+    "walltime": "90m",
+    "memory": "1GB",
+    "cores_per_run": 4,
+    "runs_per_job": 2,
+    "prologue": ["module load ccx"],
+    "directives": ["-X extra"],
+    "host": "127.0.0.1",
+}
+
+
+@pytest.mark.parametrize(
+    ("backend", "prefix", "expected"),
+    [
+        ("slurm", "#SBATCH", ["-p long", "-A p42", "-t 01:30:00", "--cpus-per-task=8", "--mem=2048M"]),
+        ("pbs", "#PBS", ["-q long", "-A p42", "-l walltime=01:30:00", "-l select=1:ncpus=8:mem=2048MB"]),
+        ("lsf", "#BSUB", ["-q long", '-P "p42"', "-W 01:30", "-n 8"]),
+        ("sge", "#$", ["-q long", "-P p42", "-l h_rt=01:30:00", "-pe smp 8", "-l h_vmem=256M"]),
+    ],
+)
+def test_validate_prints_the_job_script(project, backend, prefix, expected):
+    project.solver(execution=EXECUTION | {"backend": backend})
+    lines = project.cli("validate", project.file).output.splitlines()
+    assert {f"{prefix} {line}" for line in [*expected, "-X extra"]} <= set(lines)
+    assert "tls://127.0.0.1" in lines[lines.index("module load ccx") + 1]
+
+
+@pytest.mark.parametrize(
+    ("backend", "listing"),
+    [
+        ("slurm", "11 RUNNING None\n12 PENDING Priority\n13 COMPLETING None\n"),
+        ("pbs", "Job ID Username\n11.srv me q uq 9 1 1 2gb 01:00 R 00:01\n12.srv me q uq -- 1 1 2gb 01:00 Q --\n"),
+        ("lsf", "JOBID USER STAT QUEUE\n11 me RUN q a b uq\n12 me PEND q a - uq\n13 me EXIT q a b uq\n"),
+        ("sge", "job-ID prior name user state\n---\n11 0.5 uq me r 01/01/2026\n12 0.5 uq me qw 01/01/2026\n"),
+    ],
+)
+def test_listings(monkeypatch, backend, listing):
+    monkeypatch.setattr(queues, "call", lambda line: listing)
+    states = queues.QUEUES[backend](Execution(), None).states()
+    assert {job: state.running for job, state in states.items()} == {"11": True, "12": False}
+
+
+def test_a_refused_submission_shows_the_command_and_its_output(project, monkeypatch):
+    project.write("bin/qsub", "#!/bin/sh\necho 'Unknown queue' >&2; exit 38\n", executable=True)
+    monkeypatch.setenv("PATH", str(project.folder / "bin"), prepend=":")
+    project.solver(execution={"backend": "pbs", "host": "127.0.0.1"})
+    with pytest.raises(StepError, match=r"`qsub .*` ended with status 38: Unknown queue"):
+        project.run()
+    assert not list(project.out.glob("jobs/.keys*"))

@@ -1,0 +1,106 @@
+"""One call of a Python function, in a process of its own that serves call after call."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from uqflow.coupling.job import Job, Outcome
+from uqflow.coupling.readers.reading import log_tail
+from uqflow.coupling.supervisor import Abandoned, Supervisor, describe_exit
+from uqflow.ledger.fingerprint import run_seed
+
+CHANNEL = 3
+
+
+class CannotLoad(Exception):
+    """The function cannot be imported on this worker."""
+
+
+class FunctionRun:
+    """Apart from the runner, the function can hang, hold the GIL or crash, and only its own run suffers."""
+
+    def __init__(self, job: Job, supervisor: Supervisor) -> None:
+        self.job, self.supervisor = job, supervisor
+        self.pid = 0
+
+    def run(self, key: str, number: int, inputs: Mapping[str, Any]) -> Outcome:
+        if not self.pid:
+            self._start()
+        start = time.monotonic()
+        try:
+            outcome = self._ask(
+                [inputs, run_seed(key) if self.job.stochastic else None], start + (self.job.timeout or math.inf)
+            )
+        except Abandoned:
+            self.close()
+            raise
+        outcome.seconds = time.monotonic() - start
+        outcome.judge(self.job)
+        if outcome.status != "ok":
+            outcome.log = f"{log_tail(self.logs)}\n{outcome.log}".strip()
+        if self.broken:
+            self.close()
+        elif os.fstat(self.log).st_size:
+            os.ftruncate(self.log, 0)
+        return outcome
+
+    def put_away(self, number: int, outcome: Outcome | None) -> None:
+        """A call has no directory."""
+
+    def close(self) -> None:
+        if self.pid:
+            self.channel.close()
+            self.supervisor.end_children([self.pid])
+            os.close(self.log)
+            shutil.rmtree(self.logs, ignore_errors=True)
+            self.pid = 0
+
+    def _start(self) -> None:
+        os.chdir(self.job.study_dir)
+        self.logs = tempfile.mkdtemp(prefix="uqflow-")
+        self.log = os.open(os.path.join(self.logs, "stdout"), os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
+        self.channel, theirs = socket.socketpair()
+        with theirs:
+            line = [sys.executable, "-P", "-u", "-m", "uqflow.coupling.function_host"]
+            self.pid = self.supervisor.spawn(line, os.environb, {1: self.log, 2: self.log, CHANNEL: theirs.fileno()})
+        self.broken = False
+        outcome = self._ask([self.job.function, os.path.join(self.logs, "work")], math.inf)
+        if outcome.status != "ok":
+            raise CannotLoad(f"a worker cannot load the function: {outcome.reason}\n{log_tail(self.logs)}".strip())
+
+    def _ask(self, message: Any, deadline: float) -> Outcome:
+        pieces = [b""]
+        try:
+            self.channel.sendall(json.dumps(message).encode() + b"\n")
+            while not pieces[-1].endswith(b"\n"):
+                if (left := deadline - time.monotonic()) <= 0:
+                    return self._lose(Outcome("timeout", f"timeout after {self.job.timeout:g} s", completed=False))
+                if self.supervisor.pause(left, self.channel.fileno()):
+                    pieces.append(self.channel.recv(1 << 16))
+                    if not pieces[-1]:
+                        return self._died(self.supervisor.wait(self.pid, time.monotonic() + 5))
+                elif (code := self.supervisor.wait(self.pid, 0)) is not None:  # its children hold the channel open
+                    return self._died(code)
+        except ConnectionError:
+            return self._died(self.supervisor.wait(self.pid, time.monotonic() + 5))
+        return Outcome(*json.loads(b"".join(pieces)))
+
+    def _died(self, code: int | None) -> Outcome:
+        if code in (-signal.SIGKILL, -signal.SIGTERM):  # for a function, this process is the worker
+            raise Abandoned("lost")
+        how = "it closed uqflow's channel" if code is None else describe_exit(code)
+        return self._lose(Outcome("failed", f"the function's process ended: {how}", completed=False))
+
+    def _lose(self, outcome: Outcome) -> Outcome:
+        self.broken = True
+        return outcome

@@ -1,0 +1,180 @@
+"""One run of an external solver: fill its directory, run its commands, read its outputs."""
+
+from __future__ import annotations
+
+import errno
+import math
+import os
+import shutil
+import sys
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from uqflow.coupling.decks.number_text import DoesNotFit
+from uqflow.coupling.decks.template import fill, is_fixed, texts
+from uqflow.coupling.job import Command, Job, Outcome, run_directory
+from uqflow.coupling.readers.reading import log_tail
+from uqflow.coupling.readings import read_all
+from uqflow.coupling.supervisor import Supervisor, describe_exit
+from uqflow.ledger.fingerprint import run_seed
+
+_CREATE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
+_LEAST_FREE = 64 << 10
+
+
+def built_in_values(job: Job, directory: str, key: str) -> dict[str, Any]:
+    return {
+        "study_dir": job.study_dir,
+        "run_dir": directory,
+        "python": sys.executable,
+        "cores": job.cores,
+        "seed": run_seed(key),
+        "run_number": 1,
+    }
+
+
+def arguments(command: Command, values: Mapping[str, Any]) -> list[str]:
+    """A marker that stands alone gives one argument for each component of a vector."""
+    filled = []
+    for word in command.arguments:
+        if len(word) == 1 and not isinstance(word[0], str):
+            filled += [text.strip() if word[0][2] else text for text in texts(word[0], values)]
+        else:
+            filled.append(fill(word, values))
+    return filled
+
+
+def check_space(directory: str, failed: bool = False) -> None:
+    """On a full disk a solver's failure is not its own, and its success may have left half a number.
+
+    After a failure a nearly full disk counts too: another run may just have freed the little space that there is.
+    """
+    disk = os.statvfs(directory)
+    least = max(_LEAST_FREE, min(256 << 20, disk.f_blocks * disk.f_frsize // 8) if failed else 0)
+    if (disk.f_blocks and disk.f_bavail * disk.f_frsize < least) or (disk.f_files and disk.f_favail < 4):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), directory)
+
+
+class SolverRun:
+    def __init__(self, job: Job, results: str, supervisor: Supervisor, token: str) -> None:
+        self.job, self.results, self.supervisor, self.token = job, results, supervisor, token
+        self.env = dict(os.environb)
+        self.varying = {name: template for name, template in job.env.items() if not is_fixed(template)}
+        self.directory = ""
+        self.fixed = built_in_values(job, "", "")
+        # Short runs feel every microsecond, so a command line that is the same for all is made once.
+        self.lines = [arguments(c, self.fixed) if is_fixed(*c.arguments) else None for c in job.commands]
+
+    def run(self, key: str, number: int, inputs: Mapping[str, Any]) -> Outcome:
+        if self.job.scratch:
+            scratch = os.path.expanduser(os.path.expandvars(self.job.scratch))
+            if "$" in scratch or not os.path.isabs(scratch):
+                raise OSError(errno.ENOENT, "execution.scratch is not an absolute path on this node", scratch)
+            self.directory = os.path.join(scratch, f"uqflow-{self.token}-{number}")
+        else:
+            self.directory = f"{self.results}/{run_directory(number)}"
+        values = {**self.fixed, "run_dir": self.directory, "seed": run_seed(key), "run_number": number, **inputs}
+        try:
+            self._stage(values)
+            outcome = self._execute(values)
+        except DoesNotFit as error:
+            return Outcome("failed", f"{error}; widen its marker", completed=False)
+        check_space(os.path.dirname(self.directory), not outcome.completed)
+        if outcome.completed:
+            outcome.readings = read_all(self.directory, self.job.readers)
+            outcome.judge(self.job)
+        if outcome.status != "ok":
+            outcome.log = log_tail(self.directory)
+        return outcome
+
+    def put_away(self, number: int, outcome: Outcome | None) -> None:
+        """Keep or remove the directory of a run that has been recorded, or was given up."""
+        keep = outcome and (self.job.keep == "all" or (self.job.keep == "failed" and outcome.status != "ok"))
+        if not self.directory or (keep and not self.job.scratch):
+            return
+        os.chdir("/")
+        try:
+            if keep:  # renamed once whole: a corrected reader must never meet half a copy
+                final = os.path.join(self.results, run_directory(number))
+                shutil.copytree(self.directory, final + ".part", symlinks=True, dirs_exist_ok=True)
+                os.rename(final + ".part", final)
+        finally:
+            shutil.rmtree(self.directory, ignore_errors=True)
+
+    def close(self) -> None:
+        """Nothing outlives a run."""
+
+    def _stage(self, values: Mapping[str, Any]) -> None:
+        try:
+            os.mkdir(self.directory)
+        except FileNotFoundError:
+            os.makedirs(self.directory, exist_ok=True)
+        except FileExistsError:  # a retry
+            shutil.rmtree(self.directory)
+            os.mkdir(self.directory)
+        os.chdir(self.directory)
+        for source, target, link in self.job.staged:
+            _make_parent(target)
+            if link:
+                os.symlink(source, target)
+            elif os.path.isdir(source):
+                shutil.copytree(source, target, dirs_exist_ok=True)
+            else:
+                shutil.copy2(source, target)
+        for target, template, encoding, mode in self.job.decks:
+            try:
+                data = fill(template, values).encode(encoding, "surrogatepass")
+            except UnicodeEncodeError:
+                raise DoesNotFit(f"a word cannot be written in the encoding of {target}") from None
+            _make_parent(target)
+            if self.job.staged and os.path.lexists(target):
+                os.unlink(target)
+            descriptor = os.open(target, _CREATE, mode)
+            try:
+                while data:
+                    data = data[os.write(descriptor, data) :]
+            finally:
+                os.close(descriptor)
+
+    def _execute(self, values: Mapping[str, Any]) -> Outcome:
+        start = time.monotonic()
+        logs = {
+            1: os.open("stdout", _CREATE | os.O_APPEND, 0o666),
+            2: os.open("stderr", _CREATE | os.O_APPEND, 0o666),
+        }
+        groups: list[int] = []
+        outcome = Outcome()
+        try:
+            for command, fixed in zip(self.job.commands, self.lines, strict=True):
+                line, env = fixed or arguments(command, values), self.env
+                if self.varying or command.variables:
+                    extra = self.varying | command.variables
+                    env = env | {os.fsencode(name): os.fsencode(fill(text, values)) for name, text in extra.items()}
+                try:
+                    groups.append(self.supervisor.spawn(line, env, logs))
+                except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
+                    return Outcome("failed", f"cannot start {line[0]}: {error.strerror}", completed=False)
+                except OSError as error:
+                    if error.errno != errno.ENOEXEC:
+                        raise
+                    return Outcome("failed", f"cannot start {line[0]}: a script needs a #! line", completed=False)
+                code = self.supervisor.wait(groups[-1], start + (self.job.timeout or math.inf))
+                if code is None:
+                    outcome = Outcome("timeout", f"timeout after {self.job.timeout:g} s", completed=False)
+                    break
+                if code:
+                    which = f" from {os.path.basename(line[0])}" if len(self.job.commands) > 1 else ""
+                    outcome = Outcome("failed", describe_exit(code) + which, completed=False)
+                    break
+            outcome.seconds = time.monotonic() - start
+            return outcome
+        finally:
+            self.supervisor.end_children(groups)
+            for descriptor in logs.values():
+                os.close(descriptor)
+
+
+def _make_parent(target: str) -> None:
+    if "/" in target:
+        os.makedirs(os.path.dirname(target), exist_ok=True)

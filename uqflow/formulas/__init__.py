@@ -1,0 +1,1 @@
+"""The language of formulas, events and constraints: its grammar, and its evaluation on arrays."""

@@ -1,0 +1,163 @@
+"""Every finished run, in one SQLite file with one writer.
+
+It uses a rollback journal, never write-ahead logging, whose shared memory does not work over NFS.
+"""
+
+from __future__ import annotations
+
+import errno
+import json
+import os
+import sqlite3
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from uqflow.coupling.job import Outcome
+from uqflow.errors import StepError, StudyError
+from uqflow.files import check_format
+
+FORMAT = 1
+FILE = "ledger.sqlite"
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE models (fingerprint TEXT PRIMARY KEY, watched TEXT NOT NULL, used REAL NOT NULL);
+CREATE TABLE runs (
+    key TEXT NOT NULL UNIQUE, number INTEGER NOT NULL, model TEXT NOT NULL, inputs TEXT NOT NULL,
+    status TEXT NOT NULL, reason TEXT NOT NULL, log TEXT NOT NULL, completed INTEGER NOT NULL,
+    readings TEXT NOT NULL, seconds REAL NOT NULL, host TEXT NOT NULL, recorded REAL NOT NULL
+);
+CREATE TABLE blocks (key TEXT PRIMARY KEY, arrays BLOB NOT NULL);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+_OUTCOME = "status, reason, log, completed, readings, seconds"
+
+
+@dataclass(slots=True)
+class Record:
+    key: str
+    number: int
+    outcome: Outcome
+
+
+class Ledger:
+    """Open it for writing only under the ``DriverLock``. ``system_locks`` says if the file system has locks."""
+
+    def __init__(self, results: Path, write: bool = True, system_locks: bool = True) -> None:
+        self.path = results / FILE
+        uri = f"{self.path.absolute().as_uri()}?mode={'rwc' if write else 'rw'}" + "&nolock=1" * (not system_locks)
+        try:
+            self._db = sqlite3.connect(uri, uri=True, timeout=600)
+            self._db.execute("PRAGMA cache_size = -65536")
+            version = self._db.execute("PRAGMA user_version").fetchone()[0]
+        except sqlite3.Error as error:
+            raise StudyError(
+                f"cannot open the ledger ({error}); restore it, or use another --out", file=self.path
+            ) from None
+        if not version and not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
+            if not write:
+                self._db = sqlite3.connect(":memory:")
+            with self._writing():
+                self._db.executescript(_SCHEMA)
+        else:
+            check_format(self.path, version, FORMAT)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            with suppress(sqlite3.Error):
+                self._db.rollback()
+            if error.sqlite_errorcode & 0xFF in (
+                sqlite3.SQLITE_FULL,
+                sqlite3.SQLITE_IOERR,
+                sqlite3.SQLITE_CANTOPEN,
+            ):
+                code = errno.ENOSPC if error.sqlite_errorcode != sqlite3.SQLITE_CANTOPEN else errno.EIO
+                raise OSError(code, os.strerror(code), str(self.path)) from error
+            raise StepError(f"cannot write to {self.path}: {error}") from error
+
+    def _write(self, statement: str, rows: Iterable[Sequence[Any]]) -> None:
+        """One transaction, on disk when this returns."""
+        with self._writing(), self._db:
+            self._db.executemany(statement, rows)
+
+    def close(self) -> None:
+        self._db.close()
+
+    def add(self, runs: Iterable[tuple[Record, str, str, str]]) -> None:
+        """Store records, each with its model, inputs and host. Of two runs of one point, the later stands."""
+        now = time.time()
+        self._write(
+            "INSERT OR REPLACE INTO runs SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12 "
+            "WHERE NOT EXISTS (SELECT 1 FROM runs WHERE key = ?1 AND number >= ?2)",
+            ((r.key, r.number, model, inputs, *_stored(r.outcome), host, now) for r, model, inputs, host in runs),
+        )
+
+    def update(self, records: Iterable[Record]) -> None:
+        statement = f"UPDATE runs SET ({_OUTCOME}) = (?, ?, ?, ?, ?, ?) WHERE key = ?"
+        self._write(statement, ((*_stored(record.outcome), record.key) for record in records))
+
+    def find(self, keys: Sequence[str]) -> Iterator[Record]:
+        for start in range(0, len(keys), 900):
+            some = keys[start : start + 900]
+            query = f"SELECT key, number, {_OUTCOME} FROM runs WHERE key IN ({','.join('?' * len(some))})"
+            for key, number, status, reason, log, completed, readings, seconds in self._db.execute(
+                query, some
+            ).fetchall():
+                yield Record(key, number, Outcome(status, reason, log, bool(completed), json.loads(readings), seconds))
+
+    def last_number(self) -> int:
+        return self._db.execute("SELECT coalesce(max(number), 0) FROM runs").fetchone()[0]
+
+    def longest_run(self, model: str) -> float | None:
+        """In seconds; None if the solver has never ended well."""
+        return self._db.execute("SELECT max(seconds) FROM runs WHERE model = ? AND completed", (model,)).fetchone()[0]
+
+    def watched(self, model: str) -> dict[str, str] | None:
+        row = self._db.execute("SELECT watched FROM models WHERE fingerprint = ?", (model,)).fetchone()
+        return json.loads(row[0]) if row else None
+
+    def use_model(self, model: str, watched: dict[str, str]) -> None:
+        self._write("INSERT OR REPLACE INTO models VALUES (?, ?, ?)", [(model, json.dumps(watched), time.time())])
+
+    def current_model(self) -> str:
+        row = self._db.execute("SELECT fingerprint FROM models ORDER BY used DESC").fetchone()
+        return row[0] if row else ""
+
+    def counts(self) -> list[tuple[str, str, int, float]]:
+        """Model, status, number of runs and their total seconds."""
+        return self._db.execute("SELECT model, status, count(*), sum(seconds) FROM runs GROUP BY 1, 2").fetchall()
+
+    def failures(self, model: str) -> list[tuple[int, str, str, str]]:
+        """Number, reason, log and inputs of each failed run."""
+        query = "SELECT number, reason, log, inputs FROM runs WHERE model = ? AND status != 'ok' ORDER BY number"
+        return self._db.execute(query, (model,)).fetchall()
+
+    def numbers(self) -> list[int]:
+        return [number for (number,) in self._db.execute("SELECT number FROM runs")]
+
+    def forget(self, numbers: Iterable[int]) -> None:
+        chosen = set(numbers)
+        rows = self._db.execute("SELECT number, rowid FROM runs").fetchall()
+        self._write("DELETE FROM runs WHERE rowid = ?", [(rowid,) for number, rowid in rows if number in chosen])
+
+    def block(self, key: str) -> bytes | None:
+        row = self._db.execute("SELECT arrays FROM blocks WHERE key = ?", (key,)).fetchone()
+        return row[0] if row else None
+
+    def has_blocks(self) -> bool:
+        return self._db.execute("SELECT 1 FROM blocks").fetchone() is not None
+
+    def add_block(self, key: str, arrays: bytes) -> None:
+        self._write("INSERT OR REPLACE INTO blocks VALUES (?, ?)", [(key, arrays)])
+
+
+def _stored(outcome: Outcome) -> tuple[Any, ...]:
+    reason, log = (text.encode(errors="replace").decode() for text in (outcome.reason, outcome.log))
+    return outcome.status, reason, log, outcome.completed, json.dumps(outcome.readings), outcome.seconds

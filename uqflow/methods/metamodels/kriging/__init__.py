@@ -1,0 +1,1 @@
+"""Kriging: regression by a Gaussian process."""

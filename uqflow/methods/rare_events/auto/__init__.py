@@ -1,0 +1,1 @@
+"""The method that chooses its own route to a probability."""

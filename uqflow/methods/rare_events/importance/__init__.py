@@ -1,0 +1,1 @@
+"""Importance sampling: proposals tuned by cross-entropy, or guided by a surrogate."""

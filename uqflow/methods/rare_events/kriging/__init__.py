@@ -1,0 +1,1 @@
+"""Methods that learn the event's margin by kriging."""

@@ -1,0 +1,259 @@
+"""A search, after the estimate is made, for failure regions that it leaves out.
+
+Every method follows the margin uphill, and so misses a region that no slope leads to: a second failure mode that is
+quiet until it is near, a threshold, a corner where the solver fails. The search has three steps, in normal space.
+
+1. *Probes* lie far out, so that a region as likely as the one found holds about a tenth of them, in any dimension.
+2. A probe that fails, or whose margin has risen, is *followed*: runs with one input at a time put back show which
+   inputs matter to it, and so does its gradient. Each gives a direction u, and bisection gives the distance r at which
+   the event begins.
+3. The half-space {u . x > r} is *weighed*: its probability is Phi(-r), and a few draws from it give the share that
+   fails. If the estimate has far less than that in the same half-space, it is too low.
+
+Finding nothing proves nothing. A finding rests on runs of the model, and is seldom a false alarm.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import betaincinv, ndtr, ndtri
+
+from uqflow.methods.rare_events.estimate import Estimate
+from uqflow.methods.rare_events.event import LimitState
+from uqflow.numerics.arrays import Array, Rng
+from uqflow.wording import number
+
+NOT_RARE = 0.2
+"""Over this probability, a method's own runs see every region that matters."""
+_MOST_PROBES = 40
+"""A region that holds a tenth of the probes then escapes them all 1 time in 70."""
+_FEWEST_PROBES = 2
+_PROBING_SHARE = 0.4
+"""Of the runs, when they are too few for all the probes."""
+_MOST_FOLLOWED = 3
+_BEYOND = 0.4
+"""Probes reach this many standard deviations past the distance at which a region stops mattering."""
+_MOVED_SHARE = 0.4
+"""The share of the inputs that a corner probe moves. Either kind of probe has this variance, times its reach^2."""
+_RISE = 0.3
+"""A safe probe is followed if its margin has come this share of the way from the usual one to the limit."""
+_STEP = 0.3
+"""Of the gradient at a probe: long, since the output may be rounded or noisy."""
+_MULTIPLES = np.array([1, 1.5, 2.2, 3.3, 5, 8, 12, 20, 35, 60, 120, 400, 2e3, 2e4, 5e5, 1e8])
+"""Bisection chooses among the distances whose half-spaces hold these multiples of a negligible probability."""
+_WEIGHING_RUNS = 12
+_KEPT_TO_WEIGH = 8
+"""Runs that following leaves for the three directions that it tries, for bisection, and for a draw or two."""
+_ROUGH = 0.15
+"""Over this coefficient of variation, an estimate may also be far off in the region that it did find."""
+_LEAST_SHARE = 0.01
+"""However precise the estimate, a region under this share of it is not looked for."""
+
+
+def reserve_for(dimension: int, budget: int) -> int:
+    """The runs to set aside: what the search can use, within 6% of a large budget and 15% of a small one.
+
+    With many inputs even one probe takes more than that to follow, and it may have up to 30%.
+    """
+    useful = _MOST_PROBES + _MOST_FOLLOWED * (2 * dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS)
+    affordable = min(0.15 * budget, max(_MOST_PROBES, 0.06 * budget))
+    needed = min(0.3 * budget, 3 * dimension + 2, _MOST_PROBES)
+    return int(min(useful, max(affordable, needed)))
+
+
+def negligible_beside(probability: float, cv: float) -> float:
+    """A probability that could be left out of an estimate without making its interval wrong."""
+    return probability * float(np.clip(np.nan_to_num(cv), _LEAST_SHARE, 1))
+
+
+@dataclass(frozen=True)
+class Region:
+    """A part of the event that an estimate leaves out."""
+
+    point: Array
+    """A failing point on its near side, in normal space."""
+    probability: float | None
+    """Rough, and more often too low than too high. None if no runs were left to weigh it."""
+
+    def where(self, limit: LimitState) -> str:
+        """The values of the few inputs that lead there."""
+        point, usual = limit.from_normal(np.array([self.point, np.zeros(limit.dimension)]))
+        moves = np.abs(np.subtract(*limit.inputs.to_scores(np.array([point, usual]))))
+        names = [limit.inputs.names[k] for k in np.argsort(-moves)[:3] if moves[k] >= moves.max() / 3]
+        values = limit.inputs.describe(point)
+        shown = {name: values[name] if isinstance(values[name], str) else number(values[name]) for name in names}
+        return ", ".join(f"{name} = {value}" for name, value in shown.items())
+
+    def problem(self, limit: LimitState, mass: float = 1.0) -> str:
+        """``mass`` is that of the stratum in which it was found."""
+        if self.probability is None:
+            return (
+                f"the event also happens far out, near {self.where(limit)}, and too few runs were left to tell whether "
+                "that matters; raise the budget"
+            )
+        return (
+            f"the event also happens in a region that the estimate leaves out, near {self.where(limit)}, so it is too "
+            f"low by at least about {number(mass * self.probability, 1)}. Give each way to fail an output and a step "
+            "of its own, or try auto with a larger budget"
+        )
+
+
+def find_other_region(limit: LimitState, found: Estimate, negligible: float, rng: Rng) -> Region | None:
+    """Spend some of the calls that are left on looking for a region of over ``negligible`` probability."""
+    if not 0 < negligible < NOT_RARE or found.probability > NOT_RARE or limit.left <= _FEWEST_PROBES:
+        return None
+    failed_before = limit.failed
+    region = _Search(limit, found, negligible, rng).run()
+    if region is None:
+        limit.failed_far_out += limit.failed - failed_before
+    return region
+
+
+def beyond_plane(direction: Array, distance: float, size: int, rng: Rng) -> Array:
+    """Draws (size, d) of the standard normal law, given that they lie past the plane at this distance."""
+    points = rng.standard_normal((size, len(direction)))
+    along = -ndtri(ndtr(-distance) * (np.arange(size) + 1 - rng.random(size)) / size)
+    return points + np.outer(along - points @ direction, direction)
+
+
+def _unit(vectors: Array) -> Array:
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+
+
+def _scaled_differences(margin: float, others: Array) -> Array:
+    """With the largest as 1, and 0 where a run failed."""
+    with np.errstate(invalid="ignore"):
+        differences = np.nan_to_num(margin - others, posinf=0, neginf=0)
+    return differences / (np.abs(differences).max() or 1)
+
+
+@dataclass
+class _Search:
+    limit: LimitState
+    found: Estimate
+    negligible: float
+    rng: Rng
+
+    @property
+    def radius(self) -> float:
+        """A half-space further than this from the origin is negligible."""
+        return -float(ndtri(max(self.negligible, 1e-300)))
+
+    def run(self) -> Region | None:
+        limit = self.limit
+        to_follow = limit.dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS
+        probes = self._probes(
+            min(_MOST_PROBES, max(int(_PROBING_SHARE * limit.left), limit.left - to_follow, _FEWEST_PROBES))
+        )
+        margins = limit(np.vstack([np.zeros(limit.dimension), probes]))
+        usual, margins = max(margins[0], np.median(np.minimum(margins, 0))), margins[1:]
+        suspects = self._suspects(probes, margins, usual)
+        if suspects and margins[suspects[0]] >= 0 and not self._can_follow(probes[suspects[0]]):
+            return Region(probes[suspects[0]], None)
+        for row in suspects:
+            for leads_from in (self._by_putting_back, self._by_gradient):
+                direction = self._failing(leads_from(probes[row], margins[row]))
+                if direction is not None and (region := self._weigh(direction)):
+                    return region
+        return self._known_region() if self.found.cv > _ROUGH else None
+
+    def _known_region(self) -> Region | None:
+        """Chains that stumble on a region late give it far too little weight, so weigh the one that is known too."""
+        found = self.found
+        if not len(found.points) or self.limit.left <= _KEPT_TO_WEIGH:
+            return None
+        deepest = found.points[found.margins.argmax()]
+        leads = [found.weights @ found.points, *self._by_gradient(deepest, self.limit(deepest[None])[0])]
+        direction = self._failing(leads)
+        return None if direction is None else self._weigh(direction)
+
+    def _can_follow(self, probe: Array) -> bool:
+        """A probe near the radius is its own direction. One further out needs a run for every few inputs it moves."""
+        is_near = np.linalg.norm(probe) < 1.3 * (self.radius + _BEYOND)
+        return bool(is_near or self.limit.left - _KEPT_TO_WEIGH >= np.sqrt(np.count_nonzero(probe)))
+
+    def _probes(self, size: int) -> Array:
+        """Half are corners, which move a few inputs all the way up or down; half are a widened normal sample."""
+        dimension, reach = self.limit.dimension, self.radius + _BEYOND
+        count = size - size // 2
+        moved = min(count // 2, int(np.ceil(_MOVED_SHARE * count / 2)))
+        signs = np.repeat([1.0, -1.0, 0.0], [moved, moved, count - 2 * moved])
+        corners = self.rng.permuted(np.tile(signs[:, None], dimension), axis=0)
+        spread = np.sqrt(_MOVED_SHARE) * self.rng.standard_normal((size - count, dimension))
+        probes = np.vstack([corners, np.clip(spread, -1, 1)])
+        # The region that is known needs no probes, and would hide the others.
+        known = _unit(self.found.weights @ self.found.points)
+        probes -= np.outer(np.maximum(probes @ known, 0), known)
+        probes[np.abs(probes) < 1e-3] = 0
+        lengths = np.linalg.norm(probes, axis=1, keepdims=True)
+        probes = np.where(lengths > 0.1, probes, -known if known.any() else 1.0)
+        return np.unique(reach * np.where(lengths > 1, np.clip(probes, -1, 1), _unit(probes)), axis=0)
+
+    def _suspects(self, probes: Array, margins: Array, usual: float) -> list[int]:
+        """Failing probes, the least like the known failures first; then the safe one that came nearest."""
+        failing, safe = np.flatnonzero(margins >= 0), np.flatnonzero(margins < 0)
+        known = self.found.points[:: max(1, len(self.found.points) // 500)]
+        likeness = (_unit(probes[failing]) @ _unit(known).T).max(axis=1, initial=-1)
+        rows = list(failing[np.argsort(likeness)])
+        if safe.size and margins[safe].max() > (1 - _RISE) * usual:
+            rows.append(safe[margins[safe].argmax()])
+        return rows[:_MOST_FOLLOWED]
+
+    def _failing(self, leads: list[Array]) -> Array | None:
+        """Of these directions, the best in which the event happens within the radius."""
+        tried = _unit(np.reshape([lead for lead in leads if lead.any()], (-1, self.limit.dimension)))[: self.limit.left]
+        margins = self.limit(self.radius * tried)
+        return tried[margins.argmax()] if (margins >= 0).any() else None
+
+    def _by_putting_back(self, probe: Array, margin: float) -> list[Array]:
+        """Leads that hold across a threshold: the inputs without which the probe would be safe, and the secant.
+
+        If there are more inputs than runs to spare, they are put back in blocks.
+        """
+        moved = np.flatnonzero(probe)
+        if (count := min(len(moved), self.limit.left - _KEPT_TO_WEIGH)) < 2:
+            return [probe]
+        parts = np.zeros((count, len(probe)))
+        parts[np.arange(len(moved)) % count, moved] = probe[moved]
+        margins = self.limit(probe - parts)
+        secant = _scaled_differences(margin, margins) / (parts**2).sum(axis=1) @ parts
+        if margin < 0:
+            return [secant, probe]
+        return [parts[margins < 0].sum(axis=0), secant, probe]
+
+    def _by_gradient(self, probe: Array, margin: float) -> list[Array]:
+        """The lead to a region that is bounded by a plane, however many inputs it takes."""
+        dimension = self.limit.dimension
+        if not np.isfinite(margin) or self.limit.left < dimension + _KEPT_TO_WEIGH:
+            return []
+        return [_scaled_differences(margin, self.limit(probe - _STEP * np.eye(dimension)))]
+
+    def _distance(self, direction: Array) -> float:
+        """About where the event begins along a direction in which it happens at the radius."""
+        distances = -ndtri(np.minimum(self.negligible * _MULTIPLES, 0.5))
+        failing, safe = 0, len(distances)
+        while safe - failing > 1 and self.limit.left:
+            middle = (failing + safe) // 2
+            if self.limit(distances[middle] * direction[None])[0] >= 0:
+                failing = middle
+            else:
+                safe = middle
+        return float(distances[failing])
+
+    def _weigh(self, direction: Array) -> Region | None:
+        distance = self._distance(direction)
+        found, whole = self.found, float(ndtr(-distance))
+        counted = float(found.weights[found.points @ direction >= distance].sum())
+        # What the estimate has there is itself uncertain, by a factor and by a few of its points.
+        explained = 2 * counted + 3 * found.weights.max(initial=0) + self.negligible
+        if whole <= explained:
+            return None
+        size = min(_WEIGHING_RUNS, self.limit.left)
+        hits = int((self.limit(beyond_plane(direction, distance, size, self.rng)) >= 0).sum()) if size else 0
+        # The share that fails is at least this, 4 times in 5. The run on the near side counts as one more hit.
+        least_share = betaincinv(hits + 1, size - hits + 0.5, 0.2)
+        if whole * least_share <= explained or (size > 3 and not hits):
+            return None
+        return Region(distance * direction, whole * (hits + 1) / (size + 1) - counted)

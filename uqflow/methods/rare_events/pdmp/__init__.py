@@ -1,0 +1,1 @@
+"""The probability that a system of components fails before its horizon."""
