@@ -12,7 +12,7 @@ from uqflow.methods.base import Context
 from uqflow.study.study import load_study
 
 ROOT = Path(__file__).parent.parent
-sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "tests/processes"), str(ROOT / "tests/optimization")]
+sys.path[:0] = [str(ROOT / "tests"), str(ROOT / "tests/pdmp"), str(ROOT / "tests/methods/optimization")]
 from test_ego import BRANIN, RANGES  # noqa: E402
 from test_processes import HEATED, POOL  # noqa: E402
 

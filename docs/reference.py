@@ -1,7 +1,8 @@
 """Prints docs/reference.md from the typed options: make reference"""
 
 from uqflow.cli.reference import options_of, summary
-from uqflow.coupling import options as launcher
+from uqflow.coupling import options as coupling
+from uqflow.execution.options import Execution
 from uqflow.inputs.catalogue import LawOptions
 from uqflow.inputs.dependence import CopulaOptions
 from uqflow.inputs.openturns_laws import OpenTurnsLaw
@@ -36,18 +37,18 @@ def page():
     for name, kind in KINDS.items():
         yield section(name, kind)
     for name, kind in {
-        "command: decks": launcher.DeckOptions,
-        "command: files": launcher.FileOptions,
-        "command: outputs": launcher.ReaderOptions,
-        "command: fail_if": launcher.FailIfOptions,
-        "command: dakota": launcher.DakotaOptions,
+        "command: decks": coupling.DeckOptions,
+        "command: files": coupling.FileOptions,
+        "command: outputs": coupling.ReaderOptions,
+        "command: fail_if": coupling.FailIfOptions,
+        "command: dakota": coupling.DakotaOptions,
         "process: the system": processes.SystemOptions,
         "process: components": processes.ComponentOptions,
         "process: transitions": processes.TransitionOptions,
         "process: variables": processes.VariableOptions,
     }.items():
         yield section(name, kind)
-    yield section("Execution", launcher.Execution, 2)
+    yield section("Execution", Execution, 2)
     yield "## Steps\n\nEvery step also takes [`expect`](nightly.md#absolute-requirements)."
     for key in registry.BUILT_IN:
         yield section(key.replace(".", ": "), registry.load(*key.split(".")))

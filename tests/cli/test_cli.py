@@ -87,7 +87,8 @@ def test_wrong_calls(project, line):
 
 
 def test_help_loads_no_heavy_library():
-    script = "import sys, uqflow.cli.commands, uqflow.execution.worker.runner; print({'numpy', 'pydantic', 'rich'} & set(sys.modules))"
+    script = "import sys, uqflow.cli, uqflow.execution.worker.runner\n"
+    script += "print({'numpy', 'pydantic', 'rich'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
 
 

@@ -1,8 +1,8 @@
 import pytest
 
 from uqflow import StepError
-from uqflow.coupling.options import Execution
 from uqflow.execution.backends import queues
+from uqflow.execution.options import Execution
 
 EXECUTION = {
     "queue": "long",

@@ -11,8 +11,8 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from uqflow.coupling.options import Execution
 from uqflow.errors import StudyError
+from uqflow.execution.options import Execution
 from uqflow.inputs.dependence import CopulaOptions
 from uqflow.inputs.openturns_laws import OpenTurnsLaw
 from uqflow.inputs.section import LAWS

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from uqflow.coupling.job import run_directory
 from uqflow.errors import StudyError, listing
 from uqflow.execution.flights import Flights
 from uqflow.files import read_stored
@@ -18,6 +17,7 @@ from uqflow.ledger import ledger as ledger_file
 from uqflow.ledger.journal import Events, journals
 from uqflow.ledger.ledger import Ledger
 from uqflow.ledger.lock import DriverLock, running_driver
+from uqflow.ledger.outcome import run_directory
 from uqflow.models.model import reason_group
 from uqflow.study import results
 from uqflow.study.store import PROGRESS

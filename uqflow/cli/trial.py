@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from uqflow.coupling.decks.template import fill, markers
-from uqflow.coupling.job import Job, Outcome, run_directory
+from uqflow.coupling.job import Job
 from uqflow.coupling.readers.found import lines
 from uqflow.coupling.readers.reading import log_tail, read
 from uqflow.coupling.solver_run import arguments, built_in_values
@@ -22,6 +22,7 @@ from uqflow.execution.worker import task
 from uqflow.files import write_text
 from uqflow.ledger.fingerprint import run_key
 from uqflow.ledger.journal import FOLDER, Events, Journal, Ticket
+from uqflow.ledger.outcome import Outcome, run_directory
 from uqflow.models.repeated_times import repeated_times
 from uqflow.study.study import Study
 

@@ -10,8 +10,8 @@ import socket
 import sys
 
 from uqflow.coupling.function_run import CHANNEL
-from uqflow.coupling.job import Outcome
 from uqflow.errors import StudyError
+from uqflow.ledger.outcome import Outcome
 from uqflow.models.calling import CallFailed, call
 from uqflow.models.function import Source
 

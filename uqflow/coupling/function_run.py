@@ -14,10 +14,11 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from uqflow.coupling.job import Job, Outcome
+from uqflow.coupling.job import Job
 from uqflow.coupling.readers.reading import log_tail
 from uqflow.coupling.supervisor import Abandoned, Supervisor, describe_exit
 from uqflow.ledger.fingerprint import run_seed
+from uqflow.ledger.outcome import Outcome
 
 CHANNEL = 3
 
@@ -45,7 +46,7 @@ class FunctionRun:
             self.close()
             raise
         outcome.seconds = time.monotonic() - start
-        outcome.judge(self.job)
+        self.job.judge(outcome)
         if outcome.status != "ok":
             outcome.log = f"{log_tail(self.logs)}\n{outcome.log}".strip()
         if self.broken:

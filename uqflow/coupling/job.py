@@ -1,4 +1,4 @@
-"""Everything that a worker needs to run the model, as plain data, and the record of one finished run."""
+"""Everything that a worker needs to run the model, as plain data."""
 
 from __future__ import annotations
 
@@ -7,9 +7,8 @@ from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 from uqflow.coupling.decks.template import Template
+from uqflow.ledger.outcome import Outcome
 from uqflow.models.failure_values import reason_in_reading
-
-SHARD = 1000
 
 
 class Deck(NamedTuple):
@@ -62,6 +61,21 @@ class Job:
     stochastic: bool = False
     failure_values: list[float] = field(default_factory=list)
 
+    def judge(self, outcome: Outcome) -> None:
+        """Set the status of a completed run from its readings."""
+        if outcome.completed:
+            outcome.reason = self._fault(outcome.readings) or ""
+            outcome.status = "failed" if outcome.reason else "ok"
+
+    def _fault(self, readings: dict[str, Any]) -> str | None:
+        named = readings.items() if self.function else [(name, readings[key]) for name, key, _ in self.readers]
+        for name, reading in named:
+            if isinstance(reading, str):
+                return f"{name}: {reading}" if name else reading
+            if name and (reason := reason_in_reading(name, reading, self.failure_values)):
+                return reason
+        return None
+
     def to_json(self) -> str:
         return json.dumps(asdict(self))
 
@@ -71,40 +85,3 @@ class Job:
         for name, kind in (("commands", Command), ("decks", Deck), ("staged", Staged), ("readers", Reader)):
             content[name] = [kind(*item) for item in content[name]]
         return cls(**content)
-
-
-@dataclass(slots=True)
-class Outcome:
-    """How one run ended."""
-
-    status: str = "ok"
-    reason: str = ""
-    log: str = ""
-    completed: bool = True
-    """Whether the solver itself ended well; reading its files may still have failed."""
-    readings: dict[str, Any] = field(default_factory=dict)
-    """By reader key, or for a function by output: a number, [times, values], or the text of an error."""
-    seconds: float = 0.0
-
-    def judge(self, job: Job) -> None:
-        """Set the status of a completed run from its readings."""
-        if self.completed:
-            self.reason = self._fault(job) or ""
-            self.status = "failed" if self.reason else "ok"
-
-    def _fault(self, job: Job) -> str | None:
-        named = self.readings.items() if job.function else [(name, self.readings[key]) for name, key, _ in job.readers]
-        for name, reading in named:
-            if isinstance(reading, str):
-                return f"{name}: {reading}" if name else reading
-            if name and (reason := reason_in_reading(name, reading, job.failure_values)):
-                return reason
-        return None
-
-    def fields(self) -> list[Any]:
-        return [self.status, self.reason, self.log, self.completed, self.readings, self.seconds]
-
-
-def run_directory(number: int) -> str:
-    """Where a run's files are, below the results directory."""
-    return f"runs/{number // SHARD:04d}/{number:07d}"

@@ -1,4 +1,4 @@
-"""The study's options for models that are launched, and for where they run."""
+"""The study's options for models that are launched: solvers and Python functions."""
 
 from __future__ import annotations
 
@@ -33,13 +33,6 @@ def _one_line(text: str) -> str:
     return text
 
 
-def _bytes(value: Any) -> int:
-    match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([kmgt])i?[bo]?\s*", str(value).lower())
-    if not match or not float(match[1]):
-        raise ValueError(f"expected an amount with its unit, as in 500MB or 4GB, not {value!r}")
-    return int(float(match[1]) * 1024 ** ("kmgt".index(match[2]) + 1))
-
-
 def _short_for(key: str) -> BeforeValidator:
     return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
 
@@ -47,7 +40,6 @@ def _short_for(key: str) -> BeforeValidator:
 Pattern = Annotated[str, AfterValidator(_pattern)]
 Line = Annotated[Text, AfterValidator(_one_line)]
 Column = Annotated[str | int, PlainValidator(_column), WithJsonSchema({"type": ["string", "integer"]})]
-Memory = Annotated[int, PlainValidator(_bytes), WithJsonSchema({"type": "string"})]
 Delimiters = Annotated[list[Line], Field(min_length=2, max_length=2)]
 Width = Annotated[Count, Field(lt=1000)]
 WAYS = ", ".join(kind for kind in KINDS if kind != "response")
@@ -260,58 +252,4 @@ class PythonOptions(LaunchOptions):
         for name in ("timeout", "retries", "env", "stop_after_failures") if self.vectorized else ():
             if name in self.model_fields_set:
                 raise StudyError("this has no effect on a vectorized function; remove one or the other", name)
-        return self
-
-
-class Execution(Options):
-    """Where runs happen."""
-
-    backend: Literal["local", "slurm", "pbs", "lsf", "sge", "scheduler"] = "local"
-    """This machine, a batch system, or a running Dask cluster."""
-    workers: Annotated[Count, Field(le=100_000)] | None = None
-    """Runs at a time; by default what this process's cores allow, or all that a running cluster has."""
-    cores_per_run: Count = 1
-    """Cores set aside for each run, and given to it as OMP_NUM_THREADS and {{ cores }}."""
-    env: Environment = {}
-    """Environment variables for the solver, as under model."""
-    scratch: Line | None = None
-    """A folder on the node, such as $TMPDIR, in which runs happen; kept runs are copied back."""
-    address: Line | None = None
-    """For scheduler: the address of the Dask scheduler."""
-    queue: Line | None = None
-    """The queue or partition."""
-    account: Line | None = None
-    """The account or project to charge."""
-    walltime: Duration | None = None
-    """Of each job, as 2h or 02:00:00; by default one hour, or more if the timeout needs it."""
-    memory: Memory = 2 << 30
-    """For each run, as 4GB; by default 2GB."""
-    runs_per_job: Count = 1
-    """Runs at a time in each job."""
-    prologue: OneOrMore[str] = []
-    """Shell lines that each job runs first, such as module load."""
-    directives: OneOrMore[Line] = []
-    """More lines for the job's header, such as --constraint=avx2."""
-    parallel_environment: Line = "smp"
-    """For sge: the environment that gives a job several cores."""
-    host: Line | None = None
-    """Where the scheduler listens for a batch system's workers; by default this machine's name."""
-    interface: Line | None = None
-    """In place of host: the network interface for the scheduler and the workers, such as ib0."""
-    dashboard: Annotated[Whole, Field(le=65535)] | None = None
-    """Serve Dask's dashboard on this loopback port; it needs the bokeh package."""
-    start_timeout: Duration | None = None
-    """Stop after this long with no worker: by default 7 days in a queue, or 5 minutes for scheduler."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _address_alone(cls, raw: Any) -> Any:
-        return {"backend": "scheduler"} | raw if isinstance(raw, dict) and "address" in raw else raw
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if self.backend == "scheduler" and not self.address:
-            raise StudyError("add the scheduler's address, as in address: tcp://127.0.0.1:8786", "backend")
-        if self.host and self.interface:
-            raise StudyError("give host or interface, not both", "interface")
         return self

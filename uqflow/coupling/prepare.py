@@ -15,18 +15,12 @@ from uqflow.coupling.decks.dakota import parameters_template
 from uqflow.coupling.decks.reading import check_formats, read_deck
 from uqflow.coupling.decks.template import BUILT_IN, Template, compile_template, markers
 from uqflow.coupling.job import Deck, Job, Reader, Staged
-from uqflow.coupling.options import (
-    CommandOptions,
-    DeckOptions,
-    Execution,
-    FileOptions,
-    LaunchOptions,
-    PythonOptions,
-)
+from uqflow.coupling.options import CommandOptions, DeckOptions, FileOptions, LaunchOptions, PythonOptions
 from uqflow.coupling.programs import Programs
 from uqflow.coupling.readers.plugged import load_reader
 from uqflow.coupling.readings import reading_key
 from uqflow.errors import Problems, StudyError, listing
+from uqflow.execution.options import Execution
 from uqflow.files import missing
 from uqflow.inputs.joint import Inputs
 from uqflow.ledger.fingerprint import Sources, digest

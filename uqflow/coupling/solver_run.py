@@ -13,11 +13,12 @@ from typing import Any
 
 from uqflow.coupling.decks.number_text import DoesNotFit
 from uqflow.coupling.decks.template import fill, is_fixed, texts
-from uqflow.coupling.job import Command, Job, Outcome, run_directory
+from uqflow.coupling.job import Command, Job
 from uqflow.coupling.readers.reading import log_tail
 from uqflow.coupling.readings import read_all
 from uqflow.coupling.supervisor import Supervisor, describe_exit
 from uqflow.ledger.fingerprint import run_seed
+from uqflow.ledger.outcome import Outcome, run_directory
 
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
 _LEAST_FREE = 64 << 10
@@ -83,7 +84,7 @@ class SolverRun:
         check_space(os.path.dirname(self.directory), not outcome.completed)
         if outcome.completed:
             outcome.readings = read_all(self.directory, self.job.readers)
-            outcome.judge(self.job)
+            self.job.judge(outcome)
         if outcome.status != "ok":
             outcome.log = log_tail(self.directory)
         return outcome

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from uqflow.coupling.job import Job, Outcome
+from uqflow.coupling.job import Job
 from uqflow.errors import StepError
 from uqflow.execution.backends.base import Backend
 from uqflow.execution.flights import Flight, Flights
@@ -19,6 +19,7 @@ from uqflow.execution.worker.runner import BATCH_SECONDS
 from uqflow.files import write_text
 from uqflow.ledger.journal import FOLDER, Events, Journal, Ticket
 from uqflow.ledger.ledger import Record
+from uqflow.ledger.outcome import Outcome
 
 MAX_LOSSES = 4
 """A point whose worker dies under it this many times is a failed run."""

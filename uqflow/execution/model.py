@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from uqflow.coupling.job import Outcome, run_directory
-from uqflow.coupling.options import Execution
 from uqflow.coupling.prepare import Prepared
 from uqflow.coupling.readers.reading import log_tail
 from uqflow.coupling.readings import read_missing
@@ -20,10 +18,12 @@ from uqflow.errors import StepError, listing
 from uqflow.execution.backends import start_backend
 from uqflow.execution.dispatch import Dispatcher, Point
 from uqflow.execution.flights import Flights
+from uqflow.execution.options import Execution
 from uqflow.execution.worker.runner import explain
 from uqflow.inputs.joint import Inputs
 from uqflow.ledger.fingerprint import Sources, digest, run_key, with_seed
 from uqflow.ledger.ledger import Ledger, Record
+from uqflow.ledger.outcome import Outcome, run_directory
 from uqflow.models.model import Failure, Model, Runs, reason_group
 from uqflow.models.screening import warn_of_repeated_times
 from uqflow.models.series import Series
@@ -111,7 +111,7 @@ class LaunchedModel(Model):
             if (more := read_missing(self._directory(record), self.job.readers, outcome.readings)) is None:
                 return False
             outcome.readings |= more
-        outcome.judge(self.job)
+        self.job.judge(outcome)
         if outcome.status == "ok":
             outcome.log = ""
         elif not outcome.log and self.job.commands:

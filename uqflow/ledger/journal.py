@@ -14,7 +14,7 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
-from uqflow.coupling.job import Outcome
+from uqflow.ledger.outcome import Outcome
 
 FORMAT = 1
 FOLDER = "flight"

@@ -16,9 +16,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from uqflow.coupling.job import Outcome
 from uqflow.errors import StepError, StudyError
 from uqflow.files import check_format
+from uqflow.ledger.outcome import Outcome
 
 FORMAT = 1
 FILE = "ledger.sqlite"

@@ -11,14 +11,10 @@ from scipy.special import ndtri
 from uqflow.inputs.fitting import Candidate
 from uqflow.methods.base import Context
 from uqflow.numerics.arrays import Array
+from uqflow.numerics.resampling import some_rows
 from uqflow.report.views import Panel, Section, thinned
 
 MOST_POINTS = 400
-
-
-def some_rows(size: int, most: int = MOST_POINTS) -> Array:
-    """A fixed random choice of rows; a regular one would alias with grids and qMC sequences."""
-    return np.arange(size) if size <= most else np.sort(np.random.default_rng(0).choice(size, most, replace=False))
 
 
 def histogram(values: Array, label: str) -> Panel:

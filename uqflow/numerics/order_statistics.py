@@ -5,13 +5,8 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from fractions import Fraction
-from typing import Any
 
-import numpy as np
 from scipy.special import betaincc
-
-from uqflow.methods.base import Decisive, Quantity
-from uqflow.numerics.arrays import Array
 
 
 def confidence(size: int, excluded: int, level: float) -> float:
@@ -28,18 +23,6 @@ def smallest_size(excluded: int, level: float, wanted: float) -> int:
 
 def most_excluded(size: int, level: float, wanted: float) -> int:
     return bisect_left(range(size + 2), True, key=lambda excluded: confidence(size, excluded, level) < wanted) - 1
-
-
-def sided(name: str, value: Any) -> dict[str, Quantity]:
-    """A value, or each of a pair, for nightly checks."""
-    if isinstance(value, list):
-        return {f"lower {name}": Quantity(value[0]), f"upper {name}": Quantity(value[1])}
-    return {name: Quantity(value)}
-
-
-def tail_of(points: Array) -> Decisive:
-    """The k runs at or beyond an order statistic. They know their tail's probability to a share 1 / sqrt(k)."""
-    return Decisive(points, np.full(len(points), 1 / len(points)), 1 / math.sqrt(len(points)))
 
 
 def empirical_rank(level: float | Fraction, size: int) -> int:

@@ -12,11 +12,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from uqflow.inputs.joint import Inputs, Variable
-from uqflow.methods import charts
 from uqflow.methods.base import Decisive
 from uqflow.models.model import Runs
 from uqflow.numerics.arrays import Array
 from uqflow.numerics.ranks import standardised
+from uqflow.numerics.resampling import some_rows
 from uqflow.wording import number, percent
 
 NOTABLE = 0.5
@@ -57,7 +57,7 @@ def tail_doubts(inputs: Inputs, decisive: Decisive, what: str) -> list[str]:
 def bulk_doubts(inputs: Inputs, points: Array, runs: Runs, names: list[str] | None) -> list[str]:
     """For h an output or its squared deviation, the error in standard deviations of h, beside that of sampling."""
     made = np.flatnonzero(runs.ok)
-    rows = made[charts.some_rows(len(made), _MOST_ROWS)]
+    rows = made[some_rows(len(made), _MOST_ROWS)]
     outputs = [values[rows] for name, values in runs.scalars.items() if names is None or name in names]
     for name, series in runs.series.items():
         if names is None or name in names:

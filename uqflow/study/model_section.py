@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from uqflow.coupling.options import CommandOptions, Execution, PythonOptions
+from uqflow.coupling.options import CommandOptions, PythonOptions
 from uqflow.coupling.prepare import Prepared, prepare_command, prepare_function
 from uqflow.errors import StudyError, closest, listing, unknown
+from uqflow.execution.options import Execution
 from uqflow.inputs.joint import Inputs
 from uqflow.ledger.fingerprint import content_digest, digest
 from uqflow.models.formula import FormulaOptions, formula_model

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from uqflow.methods import charts
 from uqflow.methods.base import Decisive, Method, Result
 from uqflow.methods.held_out import HeldOut
 from uqflow.methods.metamodels.metamodel import MetamodelResult, q2_text
 from uqflow.methods.metamodels.predictor import Scaling, in_chunks
 from uqflow.numerics.arrays import Array, squared_distances
+from uqflow.numerics.resampling import some_rows
 from uqflow.wording import percent
 
 MOST_UNSUPPORTED = 0.25
@@ -79,7 +79,7 @@ def _tail_doubts(source: str, metamodel: MetamodelResult, names: list[str], deci
 
 
 def _thinned(decisive: Decisive) -> tuple[Array, Array]:
-    rows = charts.some_rows(len(decisive.weights), _MOST_POINTS)
+    rows = some_rows(len(decisive.weights), _MOST_POINTS)
     return decisive.points[rows], decisive.weights[rows] / (decisive.weights[rows].sum() or 1)
 
 
@@ -104,7 +104,7 @@ def _by_variance(metamodel: MetamodelResult, name: str, points: Array | None) ->
     """For an answer about the whole law: each point weighs what it adds to the variance."""
     if points is None:
         return None
-    points = points[charts.some_rows(len(points), _MOST_POINTS)]
+    points = points[some_rows(len(points), _MOST_POINTS)]
     predicted = metamodel.surrogate.outputs[name].predict(points).reshape(len(points), -1)
     return Decisive(points, ((predicted - predicted.mean(axis=0)) ** 2).sum(axis=1))
 
@@ -122,7 +122,7 @@ def _unsupported_share(metamodel: MetamodelResult, name: str, decisive: Decisive
 
 def _in_holes(runs: Array, points: Array, words: list[int]) -> Array:
     scaling = Scaling.of(runs, words)
-    features = scaling(runs[charts.some_rows(len(runs), _MOST_RUNS)])
+    features = scaling(runs[some_rows(len(runs), _MOST_RUNS)])
     between = squared_distances(features, features)
     np.fill_diagonal(between, np.inf)
     nearest = in_chunks(lambda some: squared_distances(scaling(some), features).min(axis=1), points, len(features))

@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from uqflow import __version__
-from uqflow.coupling.job import run_directory
 from uqflow.errors import StudyError
 from uqflow.files import file_name, read_stored, write_json
+from uqflow.ledger.outcome import run_directory
 from uqflow.methods.base import Result
 from uqflow.methods.sample import Sample
 from uqflow.models.model import Model, Runs

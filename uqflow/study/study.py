@@ -11,8 +11,8 @@ from typing import Annotated, Any
 
 from pydantic import Field, WithJsonSchema
 
-from uqflow.coupling.options import Execution
 from uqflow.errors import Problems, StudyError, listing
+from uqflow.execution.options import Execution
 from uqflow.inputs.dependence import read_dependence
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.section import read_inputs

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from uqflow.coupling.job import Job
-    from uqflow.coupling.options import Execution
     from uqflow.execution.backends.base import Backend
+    from uqflow.execution.options import Execution
     from uqflow.monitor import Monitor
 
 

@@ -7,8 +7,8 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from uqflow.coupling.options import Execution
 from uqflow.errors import StepError
+from uqflow.execution.options import Execution
 from uqflow.execution.worker.task import run_batch
 from uqflow.ledger.journal import Journal
 from uqflow.monitor import Monitor

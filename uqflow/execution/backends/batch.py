@@ -12,12 +12,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from uqflow.coupling.job import Job
-from uqflow.coupling.options import Execution
 from uqflow.errors import StepError
 from uqflow.execution.backends.base import Backend
 from uqflow.execution.backends.keys import make_keys, security
 from uqflow.execution.backends.queues import QUEUES, JobState
 from uqflow.execution.backends.servers import OwnCluster
+from uqflow.execution.options import Execution
 from uqflow.monitor import Monitor
 from uqflow.wording import count
 

@@ -7,9 +7,9 @@ from collections.abc import Mapping
 
 from distributed.comm import inproc
 
-from uqflow.coupling.options import Execution
 from uqflow.execution.backends.base import Backend, usable_cores
 from uqflow.execution.backends.servers import OwnCluster
+from uqflow.execution.options import Execution
 from uqflow.execution.worker.task import end_session
 from uqflow.monitor import Monitor
 

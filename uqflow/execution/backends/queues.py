@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 
 from uqflow.coupling.job import Job
-from uqflow.coupling.options import Execution
 from uqflow.errors import StepError
+from uqflow.execution.options import Execution
 
 JOB_START = "UQFLOW_JOB_START"
 

@@ -9,9 +9,9 @@ from collections.abc import Mapping
 
 from distributed import Client
 
-from uqflow.coupling.options import Execution
 from uqflow.errors import StepError
 from uqflow.execution.backends.base import Backend
+from uqflow.execution.options import Execution
 from uqflow.execution.worker.task import end_session
 from uqflow.monitor import Monitor
 

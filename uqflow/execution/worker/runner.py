@@ -1,4 +1,6 @@
-"""The process that runs batches for one slot of a worker: ``python -m uqflow.execution.worker.runner RESULTS SLOT TOKEN``.
+"""The process that runs batches for one slot of a worker.
+
+    python -m uqflow.execution.worker.runner RESULTS SLOT TOKEN
 
 It reads the name of a batch from standard input, works through it, and answers with a line. Being a process of its
 own, it escapes the worker's GIL, and it is still there to end the solver when the worker or the driver is killed.

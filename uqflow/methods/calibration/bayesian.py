@@ -26,12 +26,12 @@ from uqflow.methods.calibration.observations import Observations
 from uqflow.methods.calibration.printing import rounding_errors
 from uqflow.methods.calibration.priors import prior_doubts
 from uqflow.methods.calibration.residuals import Fit, residual_doubts
-from uqflow.methods.rare_events.estimate import effective_size, normalised
-from uqflow.methods.rare_events.importance.pool import systematic
 from uqflow.methods.sample import Sample, Scheme
 from uqflow.models.model import Model, Runs
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Gaussian, Mixture, fit_mixture
+from uqflow.numerics.resampling import systematic
+from uqflow.numerics.weights import effective_size, normalised
 from uqflow.options import Count
 from uqflow.report.views import Panel
 

@@ -17,6 +17,7 @@ from uqflow.methods.base import HIDDEN, Context, Decisive, Method, ModelStep, Pl
 from uqflow.methods.calibration.observations import Observations, read_observations
 from uqflow.models.model import Output
 from uqflow.numerics.arrays import Array
+from uqflow.numerics.resampling import some_rows
 from uqflow.options import SHORTHAND, OneOrMore, Positive
 from uqflow.report.views import Panel, Section
 from uqflow.tables.read import TableOptions
@@ -157,7 +158,7 @@ def metamodel_error(data: Observations, sigma: Array, context: Context) -> list[
 def _fit_panels(result: CalibrationResult, context: Context, index: int) -> list[Panel]:
     data, name = result.data, result.data.outputs[index]
     own = np.flatnonzero(data.output_of == index)
-    own = own[charts.some_rows(len(own))]
+    own = own[some_rows(len(own), charts.MOST_POINTS)]
     varying = np.flatnonzero(np.ptp(data.conditions, axis=0))
     if timed := not np.isnan(data.times[own]).any():
         label, x = "time", data.times[own]

@@ -11,6 +11,7 @@ from uqflow.methods import charts
 from uqflow.methods.base import Context
 from uqflow.methods.designs.quality import fills_the_cube
 from uqflow.methods.sample import Sample
+from uqflow.numerics.resampling import some_rows
 from uqflow.report.views import Panel, Section
 
 _KINDS = {"random": "random", "lhs": "Latin hypercube", "qmc": "quasi-Monte Carlo"}
@@ -54,7 +55,7 @@ def show_failures(sample: Sample, failures: list[dict[str, Any]], context: Conte
     ok = sample.runs.ok
     if not ok.any():
         return
-    good, bad = (np.flatnonzero(side)[charts.some_rows(int(side.sum()), 2000)] for side in (ok, ~ok))
+    good, bad = (np.flatnonzero(side)[some_rows(int(side.sum()), 2000)] for side in (ok, ~ok))
     gaps = [_separation(values[good], values[bad]) for values in sample.points.T]
     first, *others = np.argsort(gaps)[::-1][:4]
     panels = []
@@ -62,7 +63,7 @@ def show_failures(sample: Sample, failures: list[dict[str, Any]], context: Conte
         side = charts.Axis("", ["ok", "failed"]) if other is None else charts.input_axis(context, other)
         panels.append(charts.between(charts.input_axis(context, first), side))
         for rows_of, label, colour in ((good, "ok", "grey"), (bad, "failed", "red")):
-            chosen = rows_of[charts.some_rows(len(rows_of), 300)]
+            chosen = rows_of[some_rows(len(rows_of), 300)]
             heights = 1.0 * ~ok[chosen] if other is None else sample.points[chosen, other]
             panels[-1].points(sample.points[chosen, first], heights, label, colour)
     caption = "Where failed runs lie, along the inputs that best tell them from the others."

@@ -22,6 +22,7 @@ from uqflow.methods.sample import Sample, Scheme
 from uqflow.models.model import Model
 from uqflow.models.series import Series
 from uqflow.numerics.arrays import Array, Rng, is_constant
+from uqflow.numerics.resampling import some_rows
 from uqflow.options import Whole
 from uqflow.report.views import Panel, Section
 from uqflow.wording import count, percent
@@ -297,7 +298,7 @@ def _show_validation(name: str, checks: list[tuple[str, Array, Array]], context:
     against = Panel(f"observed {label}", "predicted").line(ends, ends, colour="grey")
     residuals = Panel(f"predicted {label}", "observed - predicted").rule(y=0, colour="grey")
     for colour, (kind, observed, predicted) in enumerate(checks):
-        rows = charts.some_rows(observed.size)
+        rows = some_rows(observed.size, charts.MOST_POINTS)
         observed, predicted = observed.ravel()[rows], predicted.ravel()[rows]
         against.points(observed, predicted, kind, colour)
         residuals.points(predicted, observed - predicted, kind, colour)

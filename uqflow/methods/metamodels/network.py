@@ -9,11 +9,11 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from uqflow.methods import charts
 from uqflow.methods.base import Context
 from uqflow.methods.metamodels.metamodel import MetamodelMethod, Training
 from uqflow.methods.metamodels.predictor import Fitted, Predictor, Scaling, folds, in_chunks, q2
 from uqflow.numerics.arrays import Array, Rng, few_threads
+from uqflow.numerics.resampling import some_rows
 from uqflow.options import Count, OneOrMore
 from uqflow.report.views import Section
 
@@ -65,13 +65,13 @@ class NeuralNetwork(MetamodelMethod):
     """The width of each hidden layer, in place of the choice among 4, 16, and 24 twice."""
 
     def fit(self, training: Training, values: Array, rng: Rng) -> Fitted:
-        points, scaling, rows = training.points, training.scaling(), charts.some_rows(len(values), _MOST_RUNS)
+        points, scaling, rows = training.points, training.scaling(), some_rows(len(values), _MOST_RUNS)
         splits = list(folds(len(values), 4, rng))
 
         def validated(layers: list[int], decay: float) -> tuple[float, list[int], float, Array]:
             held_out = np.empty(len(values))
             for kept, held in splits:
-                kept = kept[charts.some_rows(len(kept), 3000)]
+                kept = kept[some_rows(len(kept), 3000)]
                 held_out[held] = _train(scaling, points[kept], values[kept], layers, decay, 300, rng).predict(
                     points[held]
                 )

@@ -11,15 +11,7 @@ from pydantic import Field
 from uqflow.errors import StepError, StudyError
 from uqflow.inputs.joint import Inputs
 from uqflow.methods.base import HIDDEN, Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
-from uqflow.methods.rare_events.estimate import (
-    WEIGHTS_ALLOWANCE,
-    Estimate,
-    effective_size,
-    interval_of_sum,
-    log_interval,
-    normalised,
-    random_rows,
-)
+from uqflow.methods.rare_events.estimate import WEIGHTS_ALLOWANCE, Estimate, interval_of_sum, log_interval
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.methods.rare_events.importance.cross_entropy import Proposals
 from uqflow.methods.rare_events.importance.projections import fit_proposal, trend
@@ -30,6 +22,8 @@ from uqflow.methods.rare_events.strata import Stratum
 from uqflow.methods.rare_events.stratified import listed_states, pilot_size, strata_for
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Mixture
+from uqflow.numerics.resampling import random_rows
+from uqflow.numerics.weights import effective_size, normalised
 from uqflow.options import Count
 from uqflow.report.views import Section
 from uqflow.wording import count, span

@@ -13,6 +13,7 @@ from uqflow.methods.sample import Sample
 from uqflow.models.series import Series
 from uqflow.numerics.arrays import Array, is_constant
 from uqflow.numerics.ranks import ranks
+from uqflow.numerics.resampling import some_rows
 from uqflow.report.views import Panel, Section, thinned
 from uqflow.wording import digits_for, number, percent, span
 
@@ -99,7 +100,7 @@ def _against_inputs(
     correlations = found["correlations"]
     strength = np.nan_to_num(np.abs(list(correlations["spearman"].values())), nan=0.2)
     order = np.argsort(-strength, kind="stable")
-    rows, output = charts.some_rows(len(values)), charts.Axis(context.label(name))
+    rows, output = some_rows(len(values), charts.MOST_POINTS), charts.Axis(context.label(name))
     panels = []
     for column in order[:6]:
         panel = charts.between(charts.input_axis(context, column), output).points(
@@ -119,15 +120,15 @@ def _against_inputs(
         charts.pair_matrix(axes),
         len(axes) - 1,
     )
-    rows, shown = charts.some_rows(len(values), 4000), order[:10]
+    rows, shown = some_rows(len(values), 4000), order[:10]
     places = ranks(np.column_stack([sample.points[rows][:, shown], values[rows]])) / (len(rows) - 1)
     top = values[rows] >= np.quantile(values[rows], 0.95)
     cobweb, x = (
         Panel(y="rank", x_labels=[*(sample.inputs.names[column] for column in shown), name]),
         np.arange(len(shown) + 1),
     )
-    cobweb.lines(x, places[~top][charts.some_rows(int((~top).sum()), 150)], "other runs")
-    cobweb.lines(x, places[top][charts.some_rows(int(top.sum()), 40)], f"top 5% of {name}", "red")
+    cobweb.lines(x, places[~top][some_rows(int((~top).sum()), 150)], "other runs")
+    cobweb.lines(x, places[top][some_rows(int(top.sum()), 40)], f"top 5% of {name}", "red")
     section.figure(
         f"{name}-cobweb",
         f"Cobweb plot: each line is a run. Where red lines gather, an input drives high {name}.",
@@ -159,7 +160,7 @@ def show_series(
     if not pairs:
         panel.band(time[at], (mean - 2 * std)[at], (mean + 2 * std)[at], "two standard deviations")
     if series:
-        panel.lines(time[at], series.take(charts.some_rows(len(series.values), 8)).at(time[at]), "some runs")
+        panel.lines(time[at], series.take(some_rows(len(series.values), 8)).at(time[at]), "some runs")
     section.figure(
         f"{name}-bands",
         f"{name} over time. The bands hold at each time, not for whole curves.",

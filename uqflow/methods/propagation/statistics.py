@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from uqflow.errors import StepError
-from uqflow.methods import charts
 from uqflow.methods.base import Context, Forecast, Method, Of, OutputName, Plan, Quantity, Result
 from uqflow.methods.held_out import HeldOut, widened
 from uqflow.methods.propagation import figures
@@ -19,6 +18,7 @@ from uqflow.models.series import Series
 from uqflow.numerics.arrays import Array, Rng, is_constant
 from uqflow.numerics.order_statistics import bracketing_ranks, empirical_rank
 from uqflow.numerics.ranks import ranks, standardised
+from uqflow.numerics.resampling import some_rows
 from uqflow.options import OneOrMore, Probability
 from uqflow.report.views import Section
 from uqflow.wording import count
@@ -164,7 +164,7 @@ def _convergence(values: Array) -> dict[str, Array]:
 def _add_correlations(outputs: dict[str, dict[str, Any]], sample: Sample) -> None:
     """Words have no order, and so no correlation."""
     names = [name for name in outputs if name in sample.runs.scalars]
-    rows = charts.some_rows(len(sample), min(_MOST_CORRELATED_ROWS, 5_000_000 // sample.inputs.dimension + 3))
+    rows = some_rows(len(sample), min(_MOST_CORRELATED_ROWS, 5_000_000 // sample.inputs.dimension + 3))
     ordered = np.array([not law.labels for law in sample.inputs.laws])
     for kind, transform in (("pearson", np.asarray), ("spearman", ranks)) if names else ():
         x = standardised(transform(sample.points[rows]))

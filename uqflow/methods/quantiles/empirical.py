@@ -11,7 +11,8 @@ import numpy as np
 from uqflow.methods import charts
 from uqflow.methods.base import Context, Forecast, Method, Of, OutputName, Plan, Quantity, Result
 from uqflow.methods.held_out import widened
-from uqflow.numerics.order_statistics import bracketing_ranks, empirical_rank, sided, tail_of
+from uqflow.methods.quantiles.reporting import sided, tail_of
+from uqflow.numerics.order_statistics import bracketing_ranks, empirical_rank
 from uqflow.options import Probability
 from uqflow.report.views import Section
 from uqflow.wording import count, digits_for, percent, span

@@ -13,9 +13,10 @@ from pydantic import Field
 from uqflow.errors import StepError, StudyError
 from uqflow.methods import charts
 from uqflow.methods.base import Context, Decisive, Forecast, Method, ModelStep, Plan, Quantity, Result
+from uqflow.methods.quantiles.reporting import sided, tail_of
 from uqflow.methods.sample import Sample, Scheme
 from uqflow.numerics.arrays import Array
-from uqflow.numerics.order_statistics import confidence, most_excluded, sided, smallest_size, tail_of
+from uqflow.numerics.order_statistics import confidence, most_excluded, smallest_size
 from uqflow.options import Count, OneOrMore, Probability
 from uqflow.report.views import Section
 from uqflow.wording import bound, count, digits_for, percent

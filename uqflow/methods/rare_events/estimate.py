@@ -12,6 +12,7 @@ from scipy import special
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Mixture
+from uqflow.numerics.weights import effective_size
 
 PROBES = 16
 """Calls set aside to look for failure regions that a proposal has missed."""
@@ -50,16 +51,6 @@ class Estimate:
     """If it is a sum over strata: each one's mass, and the estimate within it."""
 
 
-def effective_size(weights: Array) -> float:
-    scaled = weights / (weights.max(initial=0) or 1)
-    return float(scaled.sum() ** 2 / ((scaled**2).sum() or 1))
-
-
-def normalised(log_weights: Array) -> Array:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
-
-
 def log_interval(value: float, cv: float, freedom: float, most: float = 1.0) -> tuple[float, float]:
     """An unbiased estimate of a positive number is skewed, and more often low than high: so is its interval."""
     spread = np.sqrt(np.log1p(cv**2))
@@ -71,11 +62,6 @@ def interval_of_sum(values: Sequence[float], intervals: Sequence[Array]) -> tupl
     """Of independent estimates. On each side, their distances to their intervals' ends add as standard errors do."""
     below, above = np.linalg.norm(np.array(intervals) - np.array(values)[:, None], axis=0)
     return max(0.0, sum(values) - float(below)), sum(values) + float(above)
-
-
-def random_rows(size: int, kept: int, rng: Rng) -> Array:
-    """``kept`` rows out of ``size``, in order. A mixture's sample comes part by part, so its first rows will not do."""
-    return np.arange(size) if kept >= size else np.sort(rng.choice(size, kept, replace=False))
 
 
 def exceedance(margins: Array, weights: Array, most: int = 60) -> tuple[Array, Array]:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from uqflow.errors import StepError, StudyError
-from uqflow.methods import charts
 from uqflow.methods.base import Context, Forecast, Method, Of, OutputName, Plan, Quantity
 from uqflow.methods.sensitivity import indices
 from uqflow.methods.sensitivity.blocks import varying_scalars
 from uqflow.methods.sensitivity.indices import SensitivityResult
 from uqflow.numerics.ranks import ranks
+from uqflow.numerics.resampling import some_rows
 from uqflow.report.views import Section
 
 MOST_RUNS = 1000
@@ -42,7 +42,7 @@ class Hsic(Method):
         sample, warnings = whole.successful(), whole.warnings("these indices", self.output)
         if len(sample) < _FEWEST:
             raise StepError(f"this needs at least {_FEWEST} runs that succeed")
-        rows = charts.some_rows(len(sample), MOST_RUNS)
+        rows = some_rows(len(sample), MOST_RUNS)
         places = ranks(sample.points[rows])
         if len(sample) < SETTLED_RUNS:
             warnings.append(

@@ -28,6 +28,7 @@ from uqflow.methods.metamodels.metamodel import MetamodelMethod, Training
 from uqflow.methods.metamodels.predictor import Fitted, folds, q2
 from uqflow.models.series import time_weights
 from uqflow.numerics.arrays import Array, Rng
+from uqflow.numerics.resampling import some_rows
 from uqflow.options import Count
 from uqflow.report.views import Section
 
@@ -123,7 +124,7 @@ class Chaos(MetamodelMethod):
     ) -> tuple[list[Term], Array, Array]:
         """Candidates are all the terms of a degree while those are few, and then the neighbours of the chosen ones."""
         room = int(np.clip(_MOST_VALUES / len(values), 500, 1500))
-        rows = charts.some_rows(len(values), 10_000)
+        rows = some_rows(len(values), 10_000)
         points, words = training.points[rows], training.words
         pool: list[Term] = [()]
         chosen, best_pool, least, stale = pool, pool, math.inf, 0

@@ -15,21 +15,14 @@ from scipy.special import log_ndtr
 
 from uqflow.errors import StepError, StudyError
 from uqflow.methods.base import Forecast, Plan
-from uqflow.methods.rare_events.estimate import (
-    PROBES,
-    Estimate,
-    by_importance,
-    effective_size,
-    exceedance,
-    normalised,
-    probe,
-    random_rows,
-)
+from uqflow.methods.rare_events.estimate import PROBES, Estimate, by_importance, exceedance, probe
 from uqflow.methods.rare_events.event import LimitState, finite
 from uqflow.methods.rare_events.importance.projections import Covariance, fit_proposal, leading_directions, trend
 from uqflow.methods.rare_events.rare_event import RareEvent
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Mixture
+from uqflow.numerics.resampling import random_rows
+from uqflow.numerics.weights import effective_size, normalised
 from uqflow.options import Count, Options
 
 MAX_LEVELS = 10

@@ -13,10 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr
 
-from uqflow.methods.rare_events.estimate import Estimate, by_importance, effective_size, normalised
+from uqflow.methods.rare_events.estimate import Estimate, by_importance
 from uqflow.methods.rare_events.subset.levels import Ladder
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Gaussian, Mixture, fit_mixture
+from uqflow.numerics.resampling import systematic
+from uqflow.numerics.weights import effective_size, normalised
 
 Score = Callable[[Array], Array]
 _SURELY_SAFE, _LIKELY_SAFE = -4.0, -1.0
@@ -28,11 +30,6 @@ _LARGEST_REWEIGHTING = 0.3
 def log_root_chance(scores: Array) -> Array:
     """With a wider tail beside, because surrogates are wrong more often than a normal error would be."""
     return np.logaddexp(log_ndtr(scores), log_ndtr(scores / 2) - 5) / 2
-
-
-def systematic(chances: Array, size: int, rng: Rng) -> Array:
-    """Rows drawn with these chances, evenly along their order."""
-    return np.minimum(np.searchsorted(np.cumsum(chances), (np.arange(size) + rng.random()) / size), len(chances) - 1)
 
 
 def covering(score: Score, hopeful: Score, dimension: int, rng: Rng, known: Array, particles: int = 2000) -> Mixture:

@@ -7,10 +7,10 @@ from typing import Literal
 import numpy as np
 from scipy.special import ndtri
 
-from uqflow.methods.rare_events.estimate import effective_size
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Gaussian, Mixture, clusters, weighted_moments
 from uqflow.numerics.ranks import ranks
+from uqflow.numerics.weights import effective_size
 
 Covariance = Literal["full", "diagonal", "mean", "eigen", "gradient"]
 _LEAST_VARIANCE = 1e-6

@@ -8,14 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from uqflow.methods.base import Context
-from uqflow.methods.rare_events.estimate import (
-    WEIGHTS_ALLOWANCE,
-    Estimate,
-    by_importance,
-    effective_size,
-    log_interval,
-    normalised,
-)
+from uqflow.methods.rare_events.estimate import WEIGHTS_ALLOWANCE, Estimate, by_importance, log_interval
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.methods.rare_events.importance.pool import Pool
 from uqflow.methods.rare_events.kriging.bayesian_is import KrigingEvent, second_stage
@@ -23,6 +16,7 @@ from uqflow.methods.rare_events.kriging.learning import MAX_RUNS, Learner
 from uqflow.methods.rare_events.rare_event import RareEventResult
 from uqflow.numerics.arrays import Rng
 from uqflow.numerics.mixtures import Gaussian, Mixture
+from uqflow.numerics.weights import effective_size, normalised
 from uqflow.options import Count
 from uqflow.report.views import Section
 

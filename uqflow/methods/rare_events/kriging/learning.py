@@ -9,11 +9,12 @@ from uqflow.methods.designs.optimise import optimise
 from uqflow.methods.metamodels.kriging.gaussian_process import Process
 from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_process
 from uqflow.methods.metamodels.predictor import Scaling
-from uqflow.methods.rare_events.estimate import normalised
 from uqflow.methods.rare_events.event import LimitState, finite
-from uqflow.methods.rare_events.importance.pool import Pool, covering, systematic
+from uqflow.methods.rare_events.importance.pool import Pool, covering
 from uqflow.numerics.arrays import Array, Rng, few_threads
 from uqflow.numerics.ranks import positions
+from uqflow.numerics.resampling import systematic
+from uqflow.numerics.weights import normalised
 
 MAX_DIMENSION = 50
 MAX_RUNS = 1000

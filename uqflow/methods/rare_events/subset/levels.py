@@ -12,9 +12,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from uqflow.methods.rare_events.estimate import Estimate, effective_size, exceedance, log_interval
+from uqflow.methods.rare_events.estimate import Estimate, exceedance, log_interval
 from uqflow.methods.rare_events.subset.kernels import Conditional, Kernel
 from uqflow.numerics.arrays import Array, Rng
+from uqflow.numerics.weights import effective_size
 from uqflow.options import Options
 
 _SMALLEST_LEVEL = 40
