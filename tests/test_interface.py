@@ -26,7 +26,7 @@ LAYERS = [
     "models",
     "formulas inputs",
     "tables",
-    "numerics monitor options files",
+    "numerics entry_points monitor options files",
     "wording errors",
 ]
 METHOD_LAYERS = [

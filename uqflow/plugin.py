@@ -1,7 +1,7 @@
 """What a plugin builds on. These names are public."""
 
 from uqflow.errors import StepError, StudyError
-from uqflow.methods.base import Context, Forecast, Method, ModelStep, Of, OutputName, Plan, Quantity, Result
+from uqflow.methods.base import Context, Forecast, Method, ModelStep, Of, OutputName, Plan, Quantity, Result, StepName
 from uqflow.methods.designs.design import Design, Drawn
 from uqflow.methods.rare_events.subset.kernels import Conditional, Kernel
 from uqflow.methods.sample import Sample, Scheme
@@ -28,5 +28,6 @@ __all__ = [
     "Scheme",
     "Section",
     "StepError",
+    "StepName",
     "StudyError",
 ]

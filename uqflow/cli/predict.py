@@ -10,7 +10,7 @@ from uqflow.inputs.columns import points_from
 from uqflow.inputs.joint import Inputs, Variable
 from uqflow.inputs.law import finite_law
 from uqflow.methods.metamodels.fitted import Surrogate
-from uqflow.methods.metamodels.kriging.gaussian_process import Process
+from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
 from uqflow.methods.metamodels.metamodel import q2_text
 from uqflow.numerics.arrays import Array
 from uqflow.tables.table import Table
@@ -31,7 +31,7 @@ def predict_table(metamodel: Path, table: Table) -> tuple[dict[str, Array], list
             }
         else:
             columns[name] = output.predict(points)
-            if isinstance(output.predictors[0], Process):
+            if isinstance(output.predictors[0], GaussianProcess):
                 columns[f"{name}_std"] = output.predictors[0].std(points)
         if output.q2 is None or output.q2 < 0.9:
             warnings.append(f"The metamodel of {name} has Q2 {q2_text(output.q2)}; its predictions may be far off.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, get_args
 
 from pydantic import Field
 
@@ -24,9 +24,21 @@ MAX_VALUES = 400_000_000
 HIDDEN = {"hidden": True}
 """The metadata of a result's field that stays out of results.json."""
 
-Of = Annotated[str, Field(description="The step whose table of runs this one reads.")]
+
+class NamesStep:
+    """Marks the type of an option whose value is the name of another step, which then runs first."""
+
+
+StepName = Annotated[str, NamesStep]
+OptionalStep = Annotated[str | None, NamesStep]
+Of = Annotated[StepName, Field(description="The step whose table of runs this one reads.")]
+ModelStep = Annotated[OptionalStep, Field(description="A metamodel step to evaluate in place of the study's model.")]
 OutputName = Annotated[str | None, Field(description="The output; needed only where there are several.")]
-ModelStep = Annotated[str | None, Field(description="A metamodel step to evaluate in place of the study's model.")]
+
+
+def _names_step(annotation: Any) -> bool:
+    """Whether a type bears the mark, at any depth: a plugin may write ``Of | None``."""
+    return annotation is NamesStep or any(map(_names_step, get_args(annotation)))
 
 
 @dataclass(frozen=True)
@@ -178,12 +190,21 @@ class Method(Options):
     """Whether it can run on a model of kind process."""
 
     def references(self) -> dict[str, str]:
-        """The steps that must run first, by the option that names each."""
-        return {key: step for key in ("of", "test", "model") if (step := getattr(self, key, None))}
+        """The steps that must run first, by the option that names each.
+
+        Among those options, ``of`` is the table that the step reads, and ``model`` the metamodel that it evaluates.
+        """
+        return {
+            key: step
+            for key, option in type(self).model_fields.items()
+            if any(map(_names_step, [option.annotation, *option.metadata]))
+            and isinstance(step := getattr(self, key), str)
+            and step
+        }
 
     def plan(self, plan: Plan) -> Forecast:
         """Raise ``StudyError`` for whatever is wrong, and say what the step will cost."""
-        if of := self.references().get("of"):
+        if isinstance(of := getattr(self, "of", None), str) and of in plan.forecasts:
             plan.table(of)
         return Forecast()
 

@@ -230,7 +230,7 @@ class StepResults:
         return grounds.same_seed or not grounds.own.covered  # the seed may choose between two design points
 
     def _table_step(self) -> Step | None:
-        return next((step for step in self.study.steps if step.name == self.step.method.references().get("of")), None)
+        return next((step for step in self.study.steps if step.name == self.step.references.get("of")), None)
 
     def _leeway(self, number: Number) -> float:
         """The move that a solver within its tolerance can cause."""

@@ -31,7 +31,7 @@ _OF_THE_LAW = ("propagation", "quantile", "sensitivity", "rare_event", "metamode
 
 def attempt(study: Study, store: Store, solver: Model, step: Step, section: Section) -> dict[str, Any]:
     """A step's fields. Whatever goes wrong in it stays in it."""
-    if blocked := [name for name in step.method.references().values() if name not in store.finished]:
+    if blocked := [name for name in step.references.values() if name not in store.finished]:
         return {"error": f"it needs '{blocked[0]}', which did not finish", "warnings": []}
     model, sources = _model_of(step, study, store, solver), _sources(store, step)
     held_out = _worst_errors([_metamodel(store, source) for source in sources])
@@ -83,7 +83,7 @@ def _model_of(step: Step, study: Study, store: Store, solver: Model) -> StepMode
 
 def _runs_read(step: Step, context: Context, model: StepModel) -> tuple[Array, Runs] | None:
     """The table that the step read, or else its own first batch."""
-    if of := step.method.references().get("of"):
+    if of := step.references.get("of"):
         return context.sample(of).points, context.sample(of).runs
     return model.first
 
@@ -104,7 +104,7 @@ def _fitted_law_doubts(step: Step, study: Study, result: Result, read: tuple[Arr
 def _sources(store: Store, step: Step) -> list[str]:
     """The metamodel that the step runs on, or that made its table; then the one that made that one's runs, if any."""
     steps, sources = store.content["steps"], []
-    source = step.metamodel or steps.get(step.method.references().get("of"), {}).get("metamodel")
+    source = step.metamodel or steps.get(step.references.get("of"), {}).get("metamodel")
     while source:
         sources.append(source)
         source = steps[source].get("metamodel")

@@ -17,7 +17,7 @@ from uqflow.inputs.joint import Inputs, Variable
 from uqflow.inputs.law import finite_law
 from uqflow.inputs.section import read_inputs
 from uqflow.methods.metamodels.fitted import Surrogate
-from uqflow.methods.metamodels.kriging.gaussian_process import Process
+from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
 from uqflow.methods.metamodels.metamodel import MetamodelMethod
 from uqflow.methods.sample import Sample, Scheme
 from uqflow.models.model import Runs
@@ -77,10 +77,14 @@ class Metamodel(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return _points(X, self._surrogate.names, self._surrogate.words)
 
-    def _process(self, output: str | None) -> Process:
+    def _process(self, output: str | None) -> GaussianProcess:
         outputs = self._surrogate.outputs
         model = outputs[output] if output else next(iter(outputs.values()))
-        if (len(outputs) > 1 and not output) or model.time is not None or not isinstance(model.predictors[0], Process):
+        if (
+            (len(outputs) > 1 and not output)
+            or model.time is not None
+            or not isinstance(model.predictors[0], GaussianProcess)
+        ):
             raise ValueError("this needs the kriging of one scalar output; choose it with output=")
         return model.predictors[0]
 

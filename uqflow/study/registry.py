@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from functools import cache
-from importlib.metadata import EntryPoint, entry_points
+from importlib.metadata import EntryPoint
 
+from uqflow import entry_points
 from uqflow.errors import StudyError, unknown
 from uqflow.methods.base import Method
 
@@ -55,10 +56,8 @@ BUILT_IN = {
 def families() -> dict[str, dict[str, EntryPoint]]:
     """Nothing is imported here, so a broken plugin harms only the steps that use it."""
     found: dict[str, dict[str, EntryPoint]] = {}
-    for point in (
-        *(EntryPoint(name, target, GROUP) for name, target in BUILT_IN.items()),
-        *entry_points(group=GROUP),
-    ):
+    built_in = [EntryPoint(name, target, GROUP) for name, target in BUILT_IN.items()]
+    for point in (*built_in, *entry_points.installed(GROUP).values()):
         family, _, name = point.name.partition(".")
         if name:
             found.setdefault(family, {}).setdefault(name, point)
@@ -72,12 +71,4 @@ def load(family: str, name: object) -> type[Method]:
         if homes:
             raise StudyError(f"'{name}' is a method of another family; write {homes[0]}: {name}")
         raise StudyError(unknown(f"{family} method", "" if name is None else name, methods))
-    point = methods[name]
-    try:
-        method = point.load()
-        if not (isinstance(method, type) and issubclass(method, Method)):
-            raise TypeError(f"{point.value} is not a subclass of uqflow.plugin.Method")
-    except (Exception, SystemExit) as error:
-        package = point.dist.name if point.dist else "uqflow"
-        raise StudyError(f"{package} fails to load {point.name} ({error!r}); mend or reinstall it") from error
-    return method
+    return entry_points.load(methods[name], Method)

@@ -45,7 +45,7 @@ def _discrete(study: Study, step: Step) -> bool:
 
 
 def _reads_table(study: Study, step: Step) -> bool:
-    return "of" in step.method.references()
+    return "of" in step.references
 
 
 def _series(study: Study, step: Step) -> bool:
@@ -118,6 +118,6 @@ def lineage(study: Study, step: Step) -> list[Step]:
     """The step, then every step that it rests on."""
     by_name = {other.name: other for other in study.steps}
     found = {step.name: step}
-    for name in step.method.references().values():
+    for name in step.references.values():
         found |= {other.name: other for other in lineage(study, by_name[name])}
     return list(found.values())

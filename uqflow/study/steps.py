@@ -25,6 +25,8 @@ class Step:
     kind: str
     method: Method
     expect: Mapping[str, Requirement]
+    references: Mapping[str, str]
+    """The steps that must run first, by the option that names each."""
     forecast: Forecast = field(default_factory=Forecast)
 
     @property
@@ -33,7 +35,7 @@ class Step:
 
     @property
     def metamodel(self) -> str | None:
-        return self.method.references().get("model")
+        return self.references.get("model")
 
     def rng(self, seed: int) -> Rng:
         """It depends on the study's seed and the step's name alone."""
@@ -52,11 +54,11 @@ def read_steps(section: Mapping[str, Any], plan: Plan, problems: Problems) -> li
                 raise StudyError(
                     f"this name differs from '{twin}' only by case, as files on some disks cannot; rename it"
                 )
-            steps[name] = _read_step(name, raw)
+            steps[name] = _read_step(name, raw, [other for other in section if other != name])
     forecasts: dict[str, Forecast] = {}
     ordered = _in_order(steps, list(section), problems)
     for step in ordered:
-        if not all(needed in forecasts for needed in step.method.references().values()):
+        if not all(needed in forecasts for needed in step.references.values()):
             continue  # the step that it needs has its own error
         with problems.under("steps", step.name):
             outputs = plan.outputs
@@ -70,7 +72,7 @@ def read_steps(section: Mapping[str, Any], plan: Plan, problems: Problems) -> li
     return ordered
 
 
-def _read_step(name: str, raw: Any) -> Step:
+def _read_step(name: str, raw: Any, others: list[str]) -> Step:
     families = registry.families()
     if not isinstance(raw, dict):
         raise StudyError("a step is a mapping, as in {design: lhs, size: 200}")
@@ -88,7 +90,16 @@ def _read_step(name: str, raw: Any) -> Step:
     except StudyError as error:
         raise error.under(family) from None
     expectations = parse(Expectations, {"expect": options.pop("expect", {})})
-    return Step(name, family, kind, parse(method, options), expectations.expect)
+    parsed = parse(method, options)
+    return Step(
+        name, family, kind, parsed, expectations.expect, _untyped_references(parsed, others) | parsed.references()
+    )
+
+
+def _untyped_references(method: Method, others: list[str]) -> dict[str, str]:
+    """A plugin for the first release may declare ``of``, ``test`` or ``model`` as plain text, and mean a step."""
+    texts = {key: getattr(method, key, None) for key in ("of", "test", "model")}
+    return {key: text for key, text in texts.items() if isinstance(text, str) and text in others}
 
 
 def _in_order(steps: Mapping[str, Step], declared: list[str], problems: Problems) -> list[Step]:
@@ -96,7 +107,7 @@ def _in_order(steps: Mapping[str, Step], declared: list[str], problems: Problems
     ordered: dict[str, Step] = {}
 
     def visit(step: Step, trail: tuple[str, ...]) -> None:
-        for key, needed in step.method.references().items():
+        for key, needed in step.references.items():
             if needed not in declared:
                 problems.add(unknown("step", needed, [n for n in declared if n != step.name]), "steps", step.name, key)
             elif needed in trail:

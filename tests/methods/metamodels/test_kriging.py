@@ -8,7 +8,7 @@ from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
 import uqflow
 from uqflow.methods.metamodels.kriging.correlations import correlation
-from uqflow.methods.metamodels.kriging.likelihood import Settings, _Criterion, fit_process
+from uqflow.methods.metamodels.kriging.likelihood import Settings, _Criterion, fit_gaussian_process
 from uqflow.numerics.arrays import squared_distances
 
 RNG = np.random.default_rng(0)
@@ -33,7 +33,7 @@ def test_gradients_against_finite_differences(regularity, settings):
 
 
 def test_prediction_leave_one_out_updating_and_simulation():
-    process = fit_process(X, Y, Settings([1.5]), RNG)
+    process = fit_gaussian_process(X, Y, Settings([1.5]), RNG)
     flat = ConstantKernel(1e5 * process.variance)  # an unknown constant trend
     kernel = ConstantKernel(process.variance) * Matern(process.lengths, nu=1.5) + flat
 

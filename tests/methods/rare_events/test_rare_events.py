@@ -154,7 +154,7 @@ def test_failed_runs_count_as_the_event(method, budget):
 def test_a_wrong_kriging_costs_precision_but_no_bias(monkeypatch):
     def blind(self):  # it sees the failure on the wrong side
         self.warp = (0, 0.0, 1e3)
-        self.process = learning.fit_process(
+        self.process = learning.fit_gaussian_process(
             self.points, -self.points[:, 0] - 2, learning.Settings(degree=1), self.rng, self.scaling
         )
 

@@ -8,6 +8,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from uqflow import entry_points
 from uqflow.coupling.readers.found import Found, ReadError, check_times
 from uqflow.errors import StudyError, unknown
 
@@ -17,15 +18,11 @@ GROUP = "uqflow.readers"
 @cache
 def load_reader(name: str) -> tuple[Callable[..., Any], str]:
     """The function, and the version of its package: a new version reads the kept runs again."""
-    from importlib.metadata import entry_points
-
-    if name not in (known := {point.name: point for point in entry_points(group=GROUP)}):
+    known = entry_points.installed(GROUP)
+    if name not in known:
         raise StudyError(unknown("reader", name, known) if known else f"install the plugin with the reader '{name}'")
     point = known[name]
-    try:
-        return point.load(), point.dist.version if point.dist else ""
-    except (Exception, SystemExit) as error:
-        raise StudyError(f"the reader '{name}' fails to load ({error!r}); mend or reinstall its plugin") from error
+    return entry_points.load(point), point.dist.version if point.dist else ""
 
 
 def by_plugin(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:

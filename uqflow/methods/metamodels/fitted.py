@@ -95,13 +95,19 @@ def _kinds() -> dict[str, type]:
     """The only classes that a file can name. These names and their fields are the file's format."""
     from uqflow.inputs.polynomials import Polynomials
     from uqflow.methods.metamodels.chaos.expansion import Expansion
-    from uqflow.methods.metamodels.kriging.gaussian_process import Process
+    from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
     from uqflow.methods.metamodels.network import Network
     from uqflow.methods.metamodels.predictor import Constant, Scaling
 
     return {
-        kind.__name__: kind
-        for kind in (Surrogate, OutputModel, Constant, Scaling, Process, Expansion, Polynomials, Network)
+        "Surrogate": Surrogate,
+        "OutputModel": OutputModel,
+        "Constant": Constant,
+        "Scaling": Scaling,
+        "Process": GaussianProcess,
+        "Expansion": Expansion,
+        "Polynomials": Polynomials,
+        "Network": Network,
     }
 
 
@@ -111,7 +117,8 @@ def _described(value: Any, arrays: dict[str, Any]) -> Any:
         return {"array": key}
     if dataclasses.is_dataclass(value):
         fields = {field.name: _described(getattr(value, field.name), arrays) for field in dataclasses.fields(value)}
-        return {"kind": type(value).__name__, "fields": fields}
+        stored_names = {kind: name for name, kind in _kinds().items()}
+        return {"kind": stored_names[type(value)], "fields": fields}
     if isinstance(value, Mapping):
         return {"items": {key: _described(item, arrays) for key, item in value.items()}}
     if isinstance(value, list | tuple):

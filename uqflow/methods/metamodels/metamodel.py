@@ -11,7 +11,7 @@ import numpy as np
 from uqflow.errors import StepError, StudyError
 from uqflow.inputs.joint import Inputs
 from uqflow.methods import charts
-from uqflow.methods.base import HIDDEN, Context, Forecast, Method, Of, OutputName, Plan, Quantity, Result
+from uqflow.methods.base import HIDDEN, Context, Forecast, Method, Of, OptionalStep, OutputName, Plan, Quantity, Result
 from uqflow.methods.blind_spots import unseen_states
 from uqflow.methods.held_out import HeldOut
 from uqflow.methods.metamodels.beyond_runs import spread_beyond_runs
@@ -87,7 +87,7 @@ class MetamodelMethod(Method):
     """A Q2 under this is reported by the metamodel's own step."""
 
     of: Of
-    test: str | None = None
+    test: OptionalStep = None
     """A second design step, on whose runs the predictions are checked."""
     output: OutputName = None
     repeats: Whole = REPEATS

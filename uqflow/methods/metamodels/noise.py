@@ -45,13 +45,13 @@ def noise_share(points: Array, values: Array, pure: float | None, rng: Rng) -> f
     Kriging's estimate rests on all the runs, but takes for noise any detail that they are too few to follow. It stands
     unless the ``pure`` noise of repeated runs is clearly less.
     """
-    from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_process
+    from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
 
     if not (variance := values.var(axis=0, ddof=1).sum()):
         return 0.0
     rows = rng.permutation(len(points))[:_KRIGED_RUNS]
     widest = values[rows, values.var(axis=0).argmax()]
-    process = fit_process(points[rows], widest, Settings(noise=True), rng, Scaling.of(points))
+    process = fit_gaussian_process(points[rows], widest, Settings(noise=True), rng, Scaling.of(points))
     kriged = process.nugget * process.variance / (widest.var(ddof=1) or 1)
     if pure is None or 1 / CHANCE_FACTOR < pure / variance / kriged < CHANCE_FACTOR:
         return float(min(1.0, kriged))

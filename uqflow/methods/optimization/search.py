@@ -12,7 +12,7 @@ from uqflow.methods.metamodels.predictor import Scaling
 from uqflow.numerics.arrays import Array, Rng, squared_distances
 
 if TYPE_CHECKING:
-    from uqflow.methods.metamodels.kriging.gaussian_process import Process
+    from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
 
 Snap = Callable[[Array], Array]
 CAUTION = 0.5
@@ -46,18 +46,21 @@ class Search:
             judged = np.where(np.all([ok, *(margin >= 0 for margin in margins)], axis=0), costs, np.inf)
         self.least, self.leaders = judged.min(), unit[np.argsort(judged)[:3]]
 
-    def _fit(self, unit: Array, values: Array, regularities: list[float], noisy: bool) -> Process:
+    def _fit(self, unit: Array, values: Array, regularities: list[float], noisy: bool) -> GaussianProcess:
         """A plane holds a slope against noise, but may leave a curved output to pass for noise. So a random output is
         fitted with and without one, and the fit that best predicts left-out runs is kept."""
-        from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_process
+        from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
 
         size, dimension = unit.shape
         zeros = np.zeros(dimension)
         scaling = Scaling(zeros.astype(int), zeros, zeros + 0.5, zeros + 0.3)
         if not noisy:
-            return fit_process(unit, values, Settings(regularities), self.rng, scaling)
+            return fit_gaussian_process(unit, values, Settings(regularities), self.rng, scaling)
         degrees = (0, 1) if size > 2 * dimension + 2 else (0,)
-        fits = [fit_process(unit, values, Settings([2.5], degree, noise=True), self.rng, scaling) for degree in degrees]
+        fits = [
+            fit_gaussian_process(unit, values, Settings([2.5], degree, noise=True), self.rng, scaling)
+            for degree in degrees
+        ]
         return min(fits, key=lambda process: np.mean((process.leave_one_out()[0] - values) ** 2))
 
     def _judged_costs(self, points: Array) -> Array:

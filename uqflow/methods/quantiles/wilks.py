@@ -12,7 +12,7 @@ from pydantic import Field
 
 from uqflow.errors import StepError, StudyError
 from uqflow.methods import charts
-from uqflow.methods.base import Context, Decisive, Forecast, Method, ModelStep, Plan, Quantity, Result
+from uqflow.methods.base import Context, Decisive, Forecast, Method, ModelStep, OptionalStep, Plan, Quantity, Result
 from uqflow.methods.quantiles.reporting import sided, tail_of
 from uqflow.methods.sample import Sample, Scheme
 from uqflow.numerics.arrays import Array
@@ -46,7 +46,7 @@ class Wilks(Method):
 
     q2_needed = None
 
-    of: str | None = None
+    of: OptionalStep = None
     """A design of independent runs. Without it, the step draws the smallest sample that will do."""
     output: Annotated[OneOrMore[str], Field(min_length=1)] | None = None
     """The output, needed only where there are several; or a list, whose bounds then hold all together."""

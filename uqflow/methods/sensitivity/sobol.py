@@ -18,7 +18,7 @@ import numpy as np
 from uqflow.errors import StudyError, unknown
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.rare_values import raise_rare_values
-from uqflow.methods.base import Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity
+from uqflow.methods.base import Context, Forecast, Method, ModelStep, OptionalStep, OutputName, Plan, Quantity
 from uqflow.methods.designs.sequences import MAX_DIMENSION, sobol
 from uqflow.methods.held_out import HeldOut
 from uqflow.methods.sensitivity import indices
@@ -42,7 +42,7 @@ class Sobol(Method):
 
     size: Count = 1024
     """The number of blocks, best a power of 2."""
-    of: str | None = None
+    of: OptionalStep = None
     """A design of at least 50 runs to read instead."""
     output: OutputName = None
     groups: dict[str, OneOrMore[str]] = {}

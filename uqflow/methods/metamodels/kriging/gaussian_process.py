@@ -36,7 +36,7 @@ def factorise(matrix: Array, nugget: float, repeats: Array) -> tuple[Array, floa
 
 
 @dataclass
-class Process(Predictor):
+class GaussianProcess(Predictor):
     scaling: Scaling
     features: Array
     values: Array
@@ -114,7 +114,7 @@ class Process(Predictor):
         precision = ((inverse - basis @ (basis.T @ inverse)) ** 2).sum(axis=0)
         return self.values - self._solution[3] / precision, np.sqrt(self.variance / precision)
 
-    def updated(self, points: Array, values: Array) -> Process:
+    def updated(self, points: Array, values: Array) -> GaussianProcess:
         """With more runs and the same parameters. The factor is extended, at n^2 a run instead of n^3."""
         added, ones = self.scaling(points), np.ones(len(points))
         grown = replace(

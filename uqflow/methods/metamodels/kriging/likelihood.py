@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from uqflow.methods.metamodels.kriging.correlations import correlation
-from uqflow.methods.metamodels.kriging.gaussian_process import LEAST_NUGGET, Process, factorise, trend_terms
+from uqflow.methods.metamodels.kriging.gaussian_process import LEAST_NUGGET, GaussianProcess, factorise, trend_terms
 from uqflow.methods.metamodels.predictor import Scaling
 from uqflow.numerics.arrays import Array, Rng, few_threads, squared_distances
 
@@ -145,15 +145,15 @@ def _first_guess(criterion: _Criterion, settings: Settings, evaluations: int) ->
     return min(guesses, key=lambda guess: merit(guess) + 2 * (guess.regularity > best.regularity))
 
 
-def fit_process(
+def fit_gaussian_process(
     points: Array,
     values: Array,
     settings: Settings,
     rng: Rng,
     scaling: Scaling | None = None,
     repeats: Array | None = None,
-    start: Process | None = None,
-) -> Process:
+    start: GaussianProcess | None = None,
+) -> GaussianProcess:
     """``start`` is an earlier fit with the same scaling, whose parameters are then only refined."""
     scaling = scaling or (start.scaling if start else Scaling.of(points))
     features, repeats = scaling(points), np.ones(len(values)) if repeats is None else repeats
@@ -176,7 +176,7 @@ def fit_process(
     assert guess is not None
     lengths, nugget = np.exp(guess.logs[:-1]), math.exp(guess.logs[-1])
     variance = guess.variance * unit**2
-    return Process(
+    return GaussianProcess(
         scaling,
         features,
         values,

@@ -19,7 +19,7 @@ from uqflow.report.views import Section
 from uqflow.wording import number, percent
 
 if TYPE_CHECKING:
-    from uqflow.methods.metamodels.kriging.gaussian_process import Process
+    from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
     from uqflow.methods.metamodels.kriging.likelihood import Settings
 
 MAX_SIZE = 10_000
@@ -31,13 +31,13 @@ _FEWEST_TO_WIDEN = 20
 """With fewer runs, their errors have no 95% quantile."""
 
 
-def _validated(process: Process, training: Training, settings: Settings, rng: Rng) -> tuple[Array, Array]:
+def _validated(process: GaussianProcess, training: Training, settings: Settings, rng: Rng) -> tuple[Array, Array]:
     """Each run as predicted without it, and the size of its error in the deviations that kriging claims there.
 
     The lengths have learnt the runs that leave-one-out leaves out, which flatters the errors. So up to a few hundred
     runs, folds refit them: afresh, and for the predictions too, where there are few runs for each length.
     """
-    from uqflow.methods.metamodels.kriging.likelihood import fit_process
+    from uqflow.methods.metamodels.kriging.likelihood import fit_gaussian_process
 
     points, values, repeats = training.points, process.values, training.repeats
     held_out, deviations = process.leave_one_out()
@@ -47,7 +47,7 @@ def _validated(process: Process, training: Training, settings: Settings, rng: Rn
     is_thin = len(values) < _RUNS_PER_LENGTH * len(process.lengths)
     for kept, held in folds(len(values), 10 if len(values) < 60 and is_thin else 5, rng):
         start = None if is_thin else process
-        part = fit_process(points[kept], values[kept], settings, rng, process.scaling, repeats[kept], start)
+        part = fit_gaussian_process(points[kept], values[kept], settings, rng, process.scaling, repeats[kept], start)
         predicted, noise = part.predict(points[held]), np.sqrt(part.nugget * part.variance / repeats[held])
         errors[held] = np.abs(values[held] - predicted) / np.hypot(part.std(points[held]), noise)
         if is_thin:
@@ -100,7 +100,7 @@ class Kriging(MetamodelMethod):
         return None
 
     def fit(self, training: Training, values: Array, rng: Rng) -> Fitted:
-        from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_process
+        from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
 
         stated = math.inf if self.kernel == "gaussian" else self.regularity or (2.5 if self.kernel else None)
         has_noise = True if self.noise is None and training.stochastic else self.noise
@@ -108,7 +108,7 @@ class Kriging(MetamodelMethod):
             [stated] if stated else [2.5, 1.5, 3.5, math.inf], _DEGREES[self.trend], self.criterion, has_noise
         )
         scaling = training.scaling()
-        process = fit_process(training.points, values, settings, rng, scaling, training.repeats)
+        process = fit_gaussian_process(training.points, values, settings, rng, scaling, training.repeats)
         held_out, errors = _validated(process, training, replace(settings, regularities=[process.regularity]), rng)
         widening, covered = 1.0, float(np.mean(errors <= 1.96))
         noise = math.sqrt(process.nugget * process.variance)

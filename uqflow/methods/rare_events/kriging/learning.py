@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from uqflow.methods.designs.optimise import optimise
-from uqflow.methods.metamodels.kriging.gaussian_process import Process
-from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_process
+from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
+from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
 from uqflow.methods.metamodels.predictor import Scaling
 from uqflow.methods.rare_events.event import LimitState, finite
 from uqflow.methods.rare_events.importance.pool import Pool, covering
@@ -35,7 +35,7 @@ class Learner:
     """Matern 5/2 around a plane, by restricted likelihood, on the margin or on whichever squashing of it is
     predicted best."""
 
-    process: Process
+    process: GaussianProcess
     warp: tuple[int, float, float]
 
     surprise = 1.0
@@ -78,7 +78,7 @@ class Learner:
         fits, merits = [], []
         for warp in warps:
             warped, slopes = self._warped(*warp)
-            fits.append(fit_process(self.points, warped, Settings(degree=1), self.rng, self.scaling))
+            fits.append(fit_gaussian_process(self.points, warped, Settings(degree=1), self.rng, self.scaling))
             merits.append(np.mean(slopes - np.log(np.abs(fits[-1].leave_one_out()[0] - warped) + 1e-300)))
         self.warp, self.process = warps[best := int(np.argmax(merits))], fits[best]
 
@@ -140,8 +140,8 @@ class Learner:
         )
         # From time to time the lengths start afresh, since the first design may have been too thin to find them.
         if len(values).bit_length() > len(self.process.values).bit_length():
-            self.process = fit_process(self.points, values, Settings(degree=1), self.rng, self.scaling)
+            self.process = fit_gaussian_process(self.points, values, Settings(degree=1), self.rng, self.scaling)
         else:
-            self.process = fit_process(
+            self.process = fit_gaussian_process(
                 self.points, values, Settings(degree=1, noise=self.noisy), self.rng, start=self.process
             )

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from importlib.metadata import entry_points
-
 import numpy as np
 
+from uqflow import entry_points
 from uqflow.errors import StudyError, unknown
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.options import Options
@@ -84,12 +83,9 @@ _BUILT_IN: dict[str, type[Kernel]] = {
 def load_kernel(name: str) -> type[Kernel]:
     if name in _BUILT_IN:
         return _BUILT_IN[name]
-    points = {point.name: point for point in entry_points(group=GROUP)}
+    points = entry_points.installed(GROUP)
     if name == "vae" and name not in points:
         raise StudyError("the vae kernel is a plugin; in uqflow's checkout, run: pip install ./plugins/uqflow-vae")
     if name not in points:
         raise StudyError(unknown("kernel", name, [*_BUILT_IN, *points]))
-    try:
-        return points[name].load()
-    except Exception as error:
-        raise StudyError(f"the plugin of the {name} kernel fails to load ({error!r}); mend or reinstall it") from error
+    return entry_points.load(points[name])
