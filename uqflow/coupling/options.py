@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema, model_validator
 
@@ -253,3 +253,13 @@ class PythonOptions(LaunchOptions):
             if name in self.model_fields_set:
                 raise StudyError("this has no effect on a vectorized function; remove one or the other", name)
         return self
+
+
+class Site(NamedTuple):
+    """What one run needs to know of the study's ``execution`` section."""
+
+    is_remote: bool
+    cores: int
+    env: dict[str, str]
+    scratch: str | None
+    warnings: list[str]

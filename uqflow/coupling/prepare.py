@@ -15,12 +15,11 @@ from uqflow.coupling.decks.dakota import parameters_template
 from uqflow.coupling.decks.reading import check_formats, read_deck
 from uqflow.coupling.decks.template import BUILT_IN, Template, compile_template, markers
 from uqflow.coupling.job import Deck, Job, Reader, Staged
-from uqflow.coupling.options import CommandOptions, DeckOptions, FileOptions, LaunchOptions, PythonOptions
+from uqflow.coupling.options import CommandOptions, DeckOptions, FileOptions, LaunchOptions, PythonOptions, Site
 from uqflow.coupling.programs import Programs
 from uqflow.coupling.readers.plugged import load_reader
 from uqflow.coupling.readings import reading_key
 from uqflow.errors import Problems, StudyError, listing
-from uqflow.execution.options import Execution
 from uqflow.files import missing
 from uqflow.inputs.joint import Inputs
 from uqflow.ledger.fingerprint import Sources, digest
@@ -63,24 +62,21 @@ class Prepared:
 
 
 class _Preparation:
-    def __init__(self, options: LaunchOptions, execution: Execution, inputs: Inputs, folder: Path) -> None:
-        self.folder, self.inputs, self.remote = folder, inputs, execution.backend != "local"
+    def __init__(self, options: LaunchOptions, site: Site, inputs: Inputs, folder: Path) -> None:
+        self.folder, self.inputs, self.remote = folder, inputs, site.is_remote
         self.problems = Problems()
         self.examples = (
             BUILT_IN | {"study_dir": str(folder), "python": sys.executable} | inputs.rows(inputs.medians())[0]
         )
-        self.job = Job(str(folder), timeout=options.timeout, retries=options.retries, cores=execution.cores_per_run)
+        self.job = Job(str(folder), timeout=options.timeout, retries=options.retries, cores=site.cores)
         self.job.stochastic, self.job.failure_values = options.stochastic, list(options.failure_value)
         self.prepared = Prepared(self.job, options)
-        for name, value in (execution.env | options.env).items():
+        for name, value in (site.env | options.env).items():
             with self.problems.under("env", name):
                 self.job.env[name] = compile_template(value, self.examples)
         for name in {"study_dir", "python"} & inputs.rows(inputs.medians())[0].keys():
             self.problems.add(f"an input is called '{name}', as a built-in marker is; rename it")
-        if execution.prologue and execution.backend in ("local", "scheduler"):
-            self.prepared.warnings.append(
-                "execution.prologue is only for batch jobs, and does not run on this backend."
-            )
+        self.prepared.warnings += site.warnings
         for index, name in enumerate(options.depends):
             with self.problems.under("depends", index):
                 self.prepared.depends[f"depends {name}"] = self.existing(name)
@@ -91,8 +87,8 @@ class _Preparation:
         return path
 
 
-def prepare_function(options: PythonOptions, execution: Execution, inputs: Inputs, folder: Path) -> Prepared:
-    work = _Preparation(options, execution, inputs, folder)
+def prepare_function(options: PythonOptions, site: Site, inputs: Inputs, folder: Path) -> Prepared:
+    work = _Preparation(options, site, inputs, folder)
     for name, template in work.job.env.items():
         if any(marker.name not in ("study_dir", "cores", "python") for marker in markers(template)):
             work.problems.add("a function gets the inputs as arguments; remove the marker", "env", name)
@@ -110,12 +106,10 @@ def prepare_function(options: PythonOptions, execution: Execution, inputs: Input
     return work.prepared
 
 
-def prepare_command(
-    options: CommandOptions, execution: Execution, inputs: Inputs, folder: Path, order: list[str]
-) -> Prepared:
+def prepare_command(options: CommandOptions, site: Site, inputs: Inputs, folder: Path, order: list[str]) -> Prepared:
     """``order`` names the inputs as the study lists them."""
-    work = _CommandPreparation(options, execution, inputs, folder)
-    work.job.keep, work.job.scratch = options.keep, execution.scratch
+    work = _CommandPreparation(options, site, inputs, folder)
+    work.job.keep, work.job.scratch = options.keep, site.scratch
     work.stage(options)
     lines = list(options.command)
     with work.problems.under("dakota"):

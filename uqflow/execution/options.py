@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
 
-from uqflow.coupling.options import Environment, Line
+from uqflow.coupling.options import Environment, Line, Site
 from uqflow.errors import StudyError
 from uqflow.options import Count, Duration, OneOrMore, Options, Whole
 
@@ -74,3 +74,10 @@ class Execution(Options):
         if self.host and self.interface:
             raise StudyError("give host or interface, not both", "interface")
         return self
+
+    @property
+    def site(self) -> Site:
+        warnings = []
+        if self.prologue and self.backend in ("local", "scheduler"):
+            warnings.append("execution.prologue is only for batch jobs, and does not run on this backend.")
+        return Site(self.backend != "local", self.cores_per_run, self.env, self.scratch, warnings)

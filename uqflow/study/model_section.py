@@ -101,8 +101,8 @@ def read_model(study: Mapping[str, Any], execution: Execution, inputs: Inputs, f
         fingerprint = digest([raw["process"], list(map(content_digest, system.files))])
         return ModelSection(options, {}, ready=ProcessModel(system, description, fingerprint))
     if isinstance(options, CommandOptions):
-        prepared = prepare_command(options, execution, inputs, folder, list(study["inputs"]))
+        prepared = prepare_command(options, execution.site, inputs, folder, list(study["inputs"]))
     else:
         assert isinstance(options, PythonOptions)
-        prepared = prepare_function(options, execution, inputs, folder)
+        prepared = prepare_function(options, execution.site, inputs, folder)
     return ModelSection(options, prepared.outputs, prepared=prepared)

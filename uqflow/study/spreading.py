@@ -23,7 +23,7 @@ def spreader(study: Study, ledger: Ledger, monitor: Monitor) -> Callable[[str, A
     def spread(task: str, seeds: Array) -> dict[str, Array]:
         inputs = Inputs([Variable("seed", Integers(distribution="integer", min=0, max=2**52).law())], {"task": task})
         prepared = prepare_function(
-            PythonOptions(python="uqflow.pdmp.model:chunk"), study.execution, inputs, study.folder
+            PythonOptions(python="uqflow.pdmp.model:chunk"), study.execution.site, inputs, study.folder
         )
         with closing(LaunchedModel(prepared, study.execution, inputs, ledger, monitor, retry_failed=True)) as model:
             runs = model(seeds[:, None].astype(float))
