@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: demo test test-slurm lint reference install
 
-demo: install
+demo: .venv/uqflow-installed
 	$(BIN)/uqflow run studies/flowrate/study.yaml
 
 test: install
@@ -23,9 +23,15 @@ reference: install
 
 install: .venv/installed
 
-.venv/installed: pyproject.toml $(wildcard plugins/*/pyproject.toml)
+# uqflow alone, which is all that the demo needs.
+.venv/uqflow-installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "uqflow needs Python 3.11: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -e .
+	$(BIN)/python -m compileall -q uqflow
+	touch $@
+
+# With the test tools, the linters and the plugins.
+.venv/installed: .venv/uqflow-installed $(wildcard plugins/*/pyproject.toml)
 	$(BIN)/pip install --quiet -e ".[dev]" -e plugins/uqflow-vae -e plugins/uqflow-template
-	$(BIN)/python -m compileall -q uqflow plugins
 	touch $@

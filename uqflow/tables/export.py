@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -18,7 +19,7 @@ SUFFIXES = {".csv": "csv", ".tsv": "tsv", ".txt": "txt", ".dat": "salome", ".xls
 
 
 def export_table(path: Path, name: str, columns: Mapping[str, Array], form: str | None = None) -> None:
-    """A column of words has the type object. Without ``form``, the file's suffix tells it."""
+    """A column of text has the type object. Without ``form``, the file's suffix tells it."""
     if not (form := form or SUFFIXES.get(path.suffix.lower())):
         raise StudyError(f"the name {path.name} tells no format; end it in {listing(SUFFIXES)}, or add --format")
     with atomic(path) as file:
@@ -27,12 +28,19 @@ def export_table(path: Path, name: str, columns: Mapping[str, Array], form: str 
         elif form == "xlsx":
             write_workbook(file, columns)
         elif form == "parquet":
-            import pandas as pd
-
-            pd.DataFrame(columns).to_parquet(file, index=False)
+            _write_parquet(file, columns)
         else:
             lines = salome_lines(name, columns) if form == "salome" else _plain_lines(columns, form)
             file.writelines(f"{line}\n".encode() for line in lines)
+
+
+def _write_parquet(file: IO[bytes], columns: Mapping[str, Array]) -> None:
+    import pandas as pd
+
+    try:
+        pd.DataFrame(columns).to_parquet(file, engine="pyarrow", index=False)
+    except ImportError:
+        raise StudyError("Parquet needs the pyarrow package; run 'pip install pyarrow', or export CSV") from None
 
 
 def _plain_lines(columns: Mapping[str, Array], form: str) -> Iterator[str]:
