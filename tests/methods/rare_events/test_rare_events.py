@@ -5,7 +5,7 @@ from helpers import NORMAL, UNIFORM, compute, refusal
 from scipy import stats
 
 import uqflow
-from uqflow.methods.rare_events.kriging import learning
+from uqflow.methods.rare_events.kriging import surrogate as learning
 from uqflow.methods.rare_events.subset import kernels
 from uqflow.study.study import load_study
 

@@ -16,7 +16,7 @@ from uqflow.methods.rare_events.event import LimitState
 from uqflow.methods.rare_events.one_output import OneOutput
 from uqflow.methods.rare_events.rare_event import decisive
 from uqflow.methods.rare_events.stratified import estimate_with_checks, listed_states, strata_for
-from uqflow.methods.rare_events.subset.levels import Ladder
+from uqflow.methods.rare_events.subset.simulation import Ladder
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.options import Count, Probability
 from uqflow.report.views import Panel, Section

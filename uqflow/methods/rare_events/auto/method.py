@@ -24,12 +24,12 @@ from uqflow.methods.base import Context
 from uqflow.methods.rare_events.auto.network import FULL_RANK_UP_TO, Reduction, Ridge
 from uqflow.methods.rare_events.estimate import Estimate, log_interval
 from uqflow.methods.rare_events.event import LimitState
-from uqflow.methods.rare_events.importance.pool import Pool, covering
+from uqflow.methods.rare_events.importance.candidates import Pool, covering
 from uqflow.methods.rare_events.kriging.bayesian_is import second_stage
-from uqflow.methods.rare_events.kriging.learning import Learner
+from uqflow.methods.rare_events.kriging.surrogate import Learner
 from uqflow.methods.rare_events.monte_carlo import plain_sampling
 from uqflow.methods.rare_events.rare_event import RareEvent, RareEventResult
-from uqflow.methods.rare_events.subset.levels import Ladder
+from uqflow.methods.rare_events.subset.simulation import Ladder
 from uqflow.numerics.arrays import Array, Rng, few_threads
 from uqflow.numerics.mixtures import clusters
 from uqflow.report.views import Section

@@ -10,9 +10,9 @@ from pydantic import Field
 from uqflow.methods.base import Context
 from uqflow.methods.rare_events.estimate import WEIGHTS_ALLOWANCE, Estimate, by_importance, log_interval
 from uqflow.methods.rare_events.event import LimitState
-from uqflow.methods.rare_events.importance.pool import Pool
+from uqflow.methods.rare_events.importance.candidates import Pool
 from uqflow.methods.rare_events.kriging.bayesian_is import KrigingEvent, second_stage
-from uqflow.methods.rare_events.kriging.learning import MAX_RUNS, Learner
+from uqflow.methods.rare_events.kriging.surrogate import MAX_RUNS, Learner
 from uqflow.methods.rare_events.rare_event import RareEventResult
 from uqflow.numerics.arrays import Rng
 from uqflow.numerics.mixtures import Gaussian, Mixture

@@ -11,8 +11,8 @@ from uqflow.errors import StudyError
 from uqflow.methods.base import Forecast, Plan
 from uqflow.methods.rare_events.estimate import Estimate
 from uqflow.methods.rare_events.event import LimitState
-from uqflow.methods.rare_events.importance.pool import Pool
-from uqflow.methods.rare_events.kriging.learning import MAX_DIMENSION, MAX_RUNS, Learner
+from uqflow.methods.rare_events.importance.candidates import Pool
+from uqflow.methods.rare_events.kriging.surrogate import MAX_DIMENSION, MAX_RUNS, Learner
 from uqflow.methods.rare_events.rare_event import RareEvent
 from uqflow.numerics.arrays import Rng
 from uqflow.numerics.mixtures import Mixture

@@ -12,7 +12,7 @@ from uqflow.methods.rare_events.estimate import Estimate
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.methods.rare_events.rare_event import RareEvent
 from uqflow.methods.rare_events.subset.kernels import Kernel, load_kernel
-from uqflow.methods.rare_events.subset.levels import Ladder
+from uqflow.methods.rare_events.subset.simulation import Ladder
 from uqflow.numerics.arrays import Rng
 from uqflow.options import Count, Number, parse
 

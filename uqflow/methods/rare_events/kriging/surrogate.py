@@ -10,7 +10,7 @@ from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
 from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
 from uqflow.methods.metamodels.predictor import Scaling
 from uqflow.methods.rare_events.event import LimitState, finite
-from uqflow.methods.rare_events.importance.pool import Pool, covering
+from uqflow.methods.rare_events.importance.candidates import Pool, covering
 from uqflow.numerics.arrays import Array, Rng, few_threads
 from uqflow.numerics.ranks import positions
 from uqflow.numerics.resampling import systematic

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr
 
 from uqflow.methods.rare_events.estimate import Estimate, by_importance
-from uqflow.methods.rare_events.subset.levels import Ladder
+from uqflow.methods.rare_events.subset.simulation import Ladder
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Gaussian, Mixture, fit_mixture
 from uqflow.numerics.resampling import systematic
