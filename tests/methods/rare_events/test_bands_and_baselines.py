@@ -21,7 +21,8 @@ def test_a_flat_stratum_is_not_taken_for_safe(method):
     step = {"rare_event": method, "event": "y > 0.5", "budget": 1000}
     result = compute(inputs, "1 * (s == 1 or 3 < a < 3.2)", {"p": step})["p"]
     truth = 1e-4 + stats.norm.sf(3) - stats.norm.sf(3.2)
-    assert result.warnings and result.interval[0] <= truth
+    assert result.warnings
+    assert result.interval[0] <= truth
 
 
 @pytest.mark.parametrize(

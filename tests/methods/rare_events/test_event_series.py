@@ -49,14 +49,17 @@ def test_the_mean_on_uneven_times_is_the_average_over_time():
 
 def test_two_series_are_combined_at_the_same_times():
     margins, limit = judged("max(T - U) > 0", T=[([0, 1, 10], [0, 2, 20])], U=[([0, 9, 10], [-1, 17, 19])])
-    assert margins == pytest.approx([1]) and not limit.warnings
+    assert margins == pytest.approx([1])
+    assert not limit.warnings
     margins, limit = judged("max(T - U) > 0", T=[([0, 10], [0, 10])], U=[([0, 2, 5], [0, 0, 0])])
-    assert margins == pytest.approx([5]) and "only the times that they share" in limit.warnings[0]
+    assert margins == pytest.approx([5])
+    assert "only the times that they share" in limit.warnings[0]
 
 
 def test_an_index_past_the_end_of_a_short_run():
     margins, limit = judged("T[3] > 1", T=[SHORT, LONG])
-    assert list(margins) == [np.inf, 3] and "too short a series" in limit.warnings[0]
+    assert list(margins) == [np.inf, 3]
+    assert "too short a series" in limit.warnings[0]
     assert list(judged("T[3] > 1", "hold", T=[SHORT, LONG])[0]) == [-1, 3]
     with pytest.raises(StudyError, match="out of range"):
         judged("T[30] > 1", T=[SHORT, LONG])

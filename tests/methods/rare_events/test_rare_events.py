@@ -5,8 +5,9 @@ from helpers import NORMAL, UNIFORM, compute, refusal
 from scipy import stats
 
 import uqflow
-from uqflow.methods.rare_events.kriging import surrogate as learning
-from uqflow.methods.rare_events.subset import kernels
+from uqflow import entry_points
+from uqflow.methods.rare_events.kriging.surrogate import KrigingSurrogate
+from uqflow.methods.rare_events.kriging.warps import Warp
 from uqflow.study.study import load_study
 
 sf = stats.norm.sf
@@ -40,9 +41,11 @@ def test_contract(method, tmp_path):
     }
     results = uqflow.run(study, out=tmp_path)
     found = results["p"]
-    assert found["converged"] and abs(found["probability"] / sf(5 / 3**0.5) - 1) < 3.5 * found["cv"] < 1
+    assert found["converged"]
+    assert abs(found["probability"] / sf(5 / 3**0.5) - 1) < 3.5 * found["cv"] < 1
     assert results.runs["executed"] <= found["calls"] <= load_study(study).steps[0].forecast.runs
-    assert found["likeliest"][0]["a"] == pytest.approx(np.exp(2.5), rel=0.6) and "shown" not in str(results.warnings)
+    assert found["likeliest"][0]["a"] == pytest.approx(np.exp(2.5), rel=0.6)
+    assert "shown" not in str(results.warnings)
     assert dict(uqflow.run(study, out=tmp_path, report=False)) == dict(results)
 
 
@@ -53,9 +56,12 @@ def test_probabilities_of_zero_one_and_a_half(method, event, exact):
     inputs = {"a": {"distribution": "uniform", "min": -np.pi / 2, "max": np.pi / 2}, "b": NORMAL}
     found = estimate(inputs, "sin(a)", event, method.split()[0], **options)
     if exact:
-        assert found.probability == pytest.approx(exact, abs=0.02 + 3 * found.cv * exact) and found.cv < 0.3
+        assert found.probability == pytest.approx(exact, abs=0.02 + 3 * found.cv * exact)
+        assert found.cv < 0.3
     else:
-        assert found.probability == 0 and not found.converged and found.warnings[0].startswith("Not converged")
+        assert found.probability == 0
+        assert not found.converged
+        assert found.warnings[0].startswith("Not converged")
 
 
 @pytest.mark.parametrize(
@@ -83,7 +89,9 @@ def test_bias_and_coverage_over_repeats(method, options):
 def test_monte_carlo_is_exact_and_stops_at_its_target():
     found = estimate(TWO, "a", "y > 1", "monte_carlo", budget=10**6, target_cv=0.05)
     exact = stats.binomtest(round(found.probability * found.calls), found.calls).proportion_ci()
-    assert found.interval == pytest.approx(exact) and found.cv <= 0.05 and found.calls < 3500
+    assert found.interval == pytest.approx(exact)
+    assert found.cv <= 0.05
+    assert found.calls < 3500
     assert estimate(TWO, "a", "y > 9", "monte_carlo", budget=1000).interval == pytest.approx((0, 1 - 0.025**0.001))
 
 
@@ -106,18 +114,21 @@ def test_form_and_sorm_against_openturns():
         list(peer.getPhysicalSpaceDesignPoint()), rel=0.01
     )
     assert found.probability == pytest.approx(peer.getEventProbabilityHohenbichler(), rel=0.01)
-    assert found.interval is None and "approximation" in found.warnings[0]
+    assert found.interval is None
+    assert "approximation" in found.warnings[0]
 
 
 @pytest.mark.parametrize(("method", "options"), [("form", {}), ("cross_entropy", {"covariance": "mean"})])
 def test_a_region_left_out_is_noticed(method, options):
     found = estimate(TWO, "max(a, -3 * a - 8)", "y > 4", method, **options)
-    assert found.probability == pytest.approx(sf(4), rel=0.2) and "leaves out" in found.warnings[0]
+    assert found.probability == pytest.approx(sf(4), rel=0.2)
+    assert "leaves out" in found.warnings[0]
 
 
 def test_a_mixture_takes_several_regions():
     found = estimate(TWO, "max(abs(a), abs(b))", "y > 4", "cross_entropy", components=4)
-    assert found.converged and found.probability == pytest.approx(4 * sf(4), rel=0.1)
+    assert found.converged
+    assert found.probability == pytest.approx(4 * sf(4), rel=0.1)
 
 
 def test_subset_under_ties_a_flat_start_and_too_small_a_budget():
@@ -145,47 +156,47 @@ def test_joined_events_in_any_unit(event, exact):
 @pytest.mark.parametrize(("method", "budget"), [("monte_carlo", 200_000), ("subset", 30_000), ("auto", 3000)])
 def test_failed_runs_count_as_the_event(method, budget):
     found = estimate(TWO, "a + 0 * sqrt(2.5 - b)", "y > 2.5", method, budget=budget)
-    assert found.probability == pytest.approx(2 * sf(2.5), rel=0.15) and found.failed_share == pytest.approx(
-        0.5, abs=0.1
-    )
+    assert found.probability == pytest.approx(2 * sf(2.5), rel=0.15)
+    assert found.failed_share == pytest.approx(0.5, abs=0.1)
     assert "count as the event" in found.warnings[0]
 
 
 def test_a_wrong_kriging_costs_precision_but_no_bias(monkeypatch):
     def blind(self):  # it sees the failure on the wrong side
-        self.warp = (0, 0.0, 1e3)
-        self.process = learning.fit_gaussian_process(
-            self.points, -self.points[:, 0] - 2, learning.Settings(degree=1), self.rng, self.scaling
-        )
+        return Warp(width=1e3), self.fit(-self.points[:, 0] - 2)
 
-    monkeypatch.setattr(learning.Learner, "_first_fit", blind)
+    monkeypatch.setattr(KrigingSurrogate, "_choose_warp", blind)
     options = {"size": 10, "budget": 1010, "defensive_share": 0.4}
     found = [estimate(TWO, "a", "y > 2", "bayesian_is", seed, **options).probability for seed in range(30)]
-    assert abs(stats.ttest_1samp(found, sf(2)).statistic) < 3 and np.var(found) < 1.5 * sf(2) / 1000 / 0.4
+    assert abs(stats.ttest_1samp(found, sf(2)).statistic) < 3
+    assert np.var(found) < 1.5 * sf(2) / 1000 / 0.4
 
 
 def test_auto_finds_two_regions_among_many_inputs():
     found = estimate({"x": {**NORMAL, "size": 36}}, "exp(abs(sum(x)) / 6)", "y > exp(4)", "auto", budget=4000)
-    assert found.probability == pytest.approx(2 * sf(4), rel=0.05) and 3760 <= found.calls <= 4000
-    assert found.details["route"] == "network" and found.details["regions"] == pytest.approx([0.5, 0.5], abs=0.05)
+    assert found.probability == pytest.approx(2 * sf(4), rel=0.05)
+    assert 3760 <= found.calls <= 4000
+    assert found.details["route"] == "network"
+    assert found.details["regions"] == pytest.approx([0.5, 0.5], abs=0.05)
 
 
 def test_a_far_quantile(tmp_path):
     steps = {"q": {"quantile": "extreme", "level": 1 - 1e-6, "side": "lower", "budget": 3000}}
     found = uqflow.run({"inputs": TWO, "model": {"formula": "a + b"}, "steps": steps}, out=tmp_path)["q"]
     exact = 2**0.5 * stats.norm.ppf(1e-6)
-    assert (
-        found["value"] == pytest.approx(exact, abs=0.06)
-        and found["interval"][0] < found["value"] < found["interval"][1]
-    )
-    assert found["converged"] and not found["warnings"] and found["calls"] <= 3000
+    assert found["value"] == pytest.approx(exact, abs=0.06)
+    assert found["interval"][0] < found["value"] < found["interval"][1]
+    assert found["converged"]
+    assert not found["warnings"]
+    assert found["calls"] <= 3000
 
 
 def test_an_expectation(tmp_path):
     steps = {"e": {"propagation": "expectation", "budget": 6000}}
     study = {"inputs": {"x": {**NORMAL, "size": 25}}, "model": {"formula": "max(sum(x) / 5 - 2, 0)"}, "steps": steps}
     found = uqflow.run(study, out=tmp_path)["e"]
-    assert found["mean"] == pytest.approx(stats.norm.pdf(2) - 2 * sf(2), rel=0.06) and not found["warnings"]
+    assert found["mean"] == pytest.approx(stats.norm.pdf(2) - 2 * sf(2), rel=0.06)
+    assert not found["warnings"]
 
 
 def test_an_adaptive_method_resumes_from_the_ledger(project):
@@ -193,7 +204,8 @@ def test_an_adaptive_method_resumes_from_the_ledger(project):
     first = project.run()
     project.cli("forget", project.out, "150-200")
     again = project.run()
-    assert dict(again) == dict(first) and 0 < again.runs["executed"] <= 51
+    assert dict(again) == dict(first)
+    assert 0 < again.runs["executed"] <= 51
 
 
 @pytest.mark.parametrize(
@@ -206,5 +218,5 @@ def test_an_adaptive_method_resumes_from_the_ledger(project):
     ],
 )
 def test_refusals(monkeypatch, options, message):
-    monkeypatch.setattr(kernels, "entry_points", lambda group: [])
+    monkeypatch.setattr(entry_points, "installed", lambda group: {})
     assert message in refusal(TWO, "a", {"p": {"rare_event": "subset"} | options})

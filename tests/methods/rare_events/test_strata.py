@@ -25,8 +25,10 @@ def test_strata_count_the_components_that_are_stuck():
     law = stats.binom(20, 0.01)
     assert [stratum.mass for stratum in strata] == pytest.approx([*law.pmf([0, 1, 2]), law.sf(2)])
     points = strata[2].from_normal(np.random.default_rng(0).standard_normal((4000, 20)))
-    assert (points.sum(axis=1) == 2).all() and points.mean(axis=0) == pytest.approx(0.1, abs=0.02)
-    assert not strata[0].free and not stratify(inputs_of({"s": state(0.2)}), 4)
+    assert (points.sum(axis=1) == 2).all()
+    assert points.mean(axis=0) == pytest.approx(0.1, abs=0.02)
+    assert not strata[0].free
+    assert not stratify(inputs_of({"s": state(0.2)}), 4)
 
 
 @pytest.mark.parametrize(
@@ -40,7 +42,8 @@ def test_strata_count_the_components_that_are_stuck():
 def test_a_stratum_keeps_the_dependence(dependence):
     inputs, rng = inputs_of({"a": NORMAL, "s": state(0.04)}, **dependence), np.random.default_rng(0)
     plain, stuck = inputs.sample(30_000, rng), stratify(inputs, 4)[1].from_normal(rng.standard_normal((1000, 2)))
-    assert stuck[:, 1].all() and stats.ks_2samp(stuck[:, 0], plain[plain[:, 1] == 1, 0]).pvalue > 0.001
+    assert stuck[:, 1].all()
+    assert stats.ks_2samp(stuck[:, 0], plain[plain[:, 1] == 1, 0]).pvalue > 0.001
 
 
 @pytest.mark.parametrize(("method", "budget"), [("subset", 5000), ("cross_entropy", 3000), ("bayesian_is", 400)])
@@ -49,8 +52,10 @@ def test_a_stuck_valve(method, budget):
     found = step(
         inputs, "(a + b) / sqrt(2) + 4 * (valve == 'stuck')", rare_event=method, event="y > 4.2", budget=budget
     )
-    assert abs(found.probability / 4.34e-4 - 1) < 3 * found.cv < 0.35 and not found.warnings
-    assert found.calls <= budget and found.details["strata"][1]["states"] == "valve = stuck"
+    assert abs(found.probability / 4.34e-4 - 1) < 3 * found.cv < 0.35
+    assert not found.warnings
+    assert found.calls <= budget
+    assert found.details["strata"][1]["states"] == "valve = stuck"
     assert found.decisive.weights @ found.decisive.points[:, 2] == pytest.approx(0.97, abs=0.04)
 
 
@@ -59,7 +64,9 @@ def test_an_event_that_is_impossible_but_in_a_state_at_1e_7(tmp_path):
     study = {"inputs": TWO | {"s": state(1e-7)}, "model": {"formula": "s * (20 + a)"}, "steps": steps}
     found = uqflow.run(study, out=tmp_path)["p"]
     # Where s = 0 the output is flat, and no run can tell "impossible" from "rarer than the runs".
-    assert found["probability"] == pytest.approx(1e-7) and found["interval"][1] > 1e-3 and found["warnings"]
+    assert found["probability"] == pytest.approx(1e-7)
+    assert found["interval"][1] > 1e-3
+    assert found["warnings"]
 
 
 @pytest.mark.parametrize("method", ["auto", "subset", "cross_entropy", "bayesian_is"])
@@ -67,7 +74,8 @@ def test_discrete_inputs_alone_are_run_in_full(method, tmp_path):
     steps = {"p": {"rare_event": method, "event": "y >= 3", "budget": 300}}
     study = {"inputs": {"s": state(1e-3, size=6)}, "model": {"formula": "sum(s)"}, "steps": steps}
     found = uqflow.run(study, out=tmp_path)["p"]
-    assert found["probability"] == pytest.approx(stats.binom.sf(2, 6, 1e-3)) and found["calls"] == 64
+    assert found["probability"] == pytest.approx(stats.binom.sf(2, 6, 1e-3))
+    assert found["calls"] == 64
     assert not found["warnings"]
 
 
@@ -75,7 +83,8 @@ def test_discrete_inputs_alone_are_run_in_full(method, tmp_path):
 def test_the_least_budget_is_kept_and_says_what_it_lacks(method, budget):
     inputs = TWO | {"s": state(1e-3, size=2)}
     found = step(inputs, "a + 6 * s[0] * s[1]", rare_event=method, event="y > 5", budget=budget)
-    assert found.calls <= budget and found.interval[0] < 1.128e-6 < found.interval[1]
+    assert found.calls <= budget
+    assert found.interval[0] < 1.128e-6 < found.interval[1]
     assert "in the states with" in found.warnings[0]
 
 
@@ -83,13 +92,18 @@ def test_a_far_quantile_in_a_rare_state():
     inputs = {"x": NORMAL | {"size": 13}, "s": state(1e-4)}
     found = step(inputs, "x[0] + 10 * s", quantile="extreme", level=1 - 1e-5, budget=1400)
     assert found.interval[0] < 10 + stats.norm.isf(0.1) < found.interval[1] < found.interval[0] + 0.6
-    assert found.decisive.points[:, -1].all() and not found.warnings
+    assert found.decisive.points[:, -1].all()
+    assert not found.warnings
     found = step({"s": state(1e-3, size=4)}, "sum(s)", quantile="extreme", level=1 - 1e-6, budget=1000)
-    assert found.value == 2 and found.interval == [2, 2] and not found.warnings
+    assert found.value == 2
+    assert found.interval == [2, 2]
+    assert not found.warnings
 
 
 def test_a_mean_that_is_half_made_of_a_state_at_1e_7():
     found = step(TWO | {"s": state(1e-7)}, "max(a - 4, 0) + 70 * s", propagation="expectation", budget=4000)
     exact = stats.norm.pdf(4) - 4 * sf(4) + 7e-6
-    assert found.mean == pytest.approx(exact, rel=0.04) and found.calls <= 4000 and not found.warnings
+    assert found.mean == pytest.approx(exact, rel=0.04)
+    assert found.calls <= 4000
+    assert not found.warnings
     assert step({"s": state(1e-4, size=3)}, "sum(s)", propagation="expectation").mean == pytest.approx(3e-4)

@@ -1,4 +1,13 @@
-"""The mean of a non-negative output by importance sampling, with the proposals of cross-entropy."""
+"""The mean of a non-negative output y by importance sampling, with the proposals of cross-entropy.
+
+The estimate is mean(y phi / q) over draws of a proposal q, and the best q is proportional to y phi
+[Bect2015, equations 1 and 2]. So each level draws from the present proposal, and fits the next to the points weighted
+by their terms y phi / q, with the projected Gaussians of [ElMasri2022]. The last sample alone makes the estimate.
+
+As for a rare event, discrete inputs with rare values are split into strata, and probes then look for regions that the
+sample left out. The ``Estimate`` of a mean holds it as its probability, the output's positive values as its margins,
+and their terms as its weights.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +20,22 @@ from pydantic import Field
 from uqflow.errors import StepError, StudyError
 from uqflow.inputs.joint import Inputs
 from uqflow.methods.base import HIDDEN, Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
-from uqflow.methods.rare_events.estimate import WEIGHTS_ALLOWANCE, Estimate, interval_of_sum, log_interval
+from uqflow.methods.rare_events.details import WeightSpread
+from uqflow.methods.rare_events.display import weight_panels
+from uqflow.methods.rare_events.estimate import (
+    LOG_GUARD,
+    RULE_OF_THREE,
+    WEIGHTS_ALLOWANCE,
+    Estimate,
+    interval_of_sum,
+    log_interval,
+)
 from uqflow.methods.rare_events.event import LimitState
-from uqflow.methods.rare_events.importance.cross_entropy import Proposals
+from uqflow.methods.rare_events.importance.cross_entropy import ProposalOptions
 from uqflow.methods.rare_events.importance.projections import fit_proposal, trend
 from uqflow.methods.rare_events.one_output import OneOutput
 from uqflow.methods.rare_events.other_regions import NOT_RARE, find_other_region, negligible_beside, reserve_for
-from uqflow.methods.rare_events.rare_event import decisive, weight_panels
+from uqflow.methods.rare_events.result import decisive
 from uqflow.methods.rare_events.strata import Stratum
 from uqflow.methods.rare_events.stratified import listed_states, pilot_size, strata_for
 from uqflow.numerics.arrays import Array, Rng
@@ -28,6 +46,16 @@ from uqflow.options import Count
 from uqflow.report.views import Section
 from uqflow.wording import count, span
 
+_LEVEL_DIVISOR, _LAST_SAMPLE_SHARE = 6, 0.45
+"""A level takes a sixth of the budget, and none leaves the last sample under 45%. So by default there are three."""
+_FEWEST_TO_FIT = 5
+"""The proposal is refitted only to weights that are worth more points than this."""
+_FITTED_SHARE, _TRUE_SHARE = 0.95, 0.05
+"""Of a proposal. The part that is the inputs' own law keeps every ratio phi / q under 20."""
+_FEWEST_EFFECTIVE, _LARGEST_SHARE = 20, 0.15
+"""Stricter than for a probability, since nothing bounds the output."""
+_SMALLEST_SAMPLE = 2
+"""Every stratum gets enough runs for a variance."""
 _LEAST_WEIGHT = 0.2
 """Every stratum gets at least this share of the largest budget."""
 _MATTERS = 0.1
@@ -36,8 +64,8 @@ _FEWEST_POSITIVE = 3
 """With fewer positive runs than this, the next level is a wide sample."""
 _WIDE, _FURTHEST = 2.5, 7.0
 """That sample's standard deviation, and its bound. A region of probability 1e-6 holds 3% of it."""
-_UNSEEN_RUNS = 3
-"""What none of n runs has shown has a probability under 3 / n, at 95%."""
+_BELOW_THRESHOLD = 0.25
+"""The probes look for values as large as those that make three quarters of the mean."""
 _FAR_ABOVE = (1e2, 1e4)
 """Beside a baseline, a missed region matters if the output is this many times larger there: the larger, the rarer."""
 
@@ -53,7 +81,7 @@ class ExpectationResult(Result):
     estimate: Estimate = field(metadata=HIDDEN)
 
 
-class Expectation(Method, Proposals):
+class Expectation(Method, ProposalOptions):
     """The mean of an output that is never negative and mostly near zero, such as a loss or a dose."""
 
     q2_needed = None
@@ -81,61 +109,76 @@ class Expectation(Method, Proposals):
         found = _sum(parts, context.inputs)
         for part in parts:
             found.problems += part.look_elsewhere(found, context.rng)
-        mean, calls = found.probability, limit.calls + sum(part.probes for part in parts)
-        warnings = [f"Not converged: {problem}." for problem in found.problems]
         result = ExpectationResult(
-            model.output or "", mean, found.cv, found.interval, calls, not warnings, found, warnings=warnings
+            output=model.output or "",
+            mean=found.probability,
+            cv=found.cv,
+            interval=found.interval,
+            calls=limit.calls + sum(part.probes for part in parts),
+            converged=not found.problems,
+            estimate=found,
+            warnings=found.convergence_warnings(),
         )
-        if mean:
+        if result.mean:
             result.decisive = decisive(context.inputs, found.points, found.weights, found.cv)
         return result
 
     def _by_strata(self, limit: LimitState, model: OneOutput, strata: list[Stratum], rng: Rng) -> list[_Part]:
-        """No stratum is too improbable to matter, since nothing bounds the output in it."""
-        size, parts, spreads = pilot_size(limit.left, len(strata)), [], []
+        """Run each stratum in full if it is a short list. Share the budget among the others, by their pilots.
+
+        No stratum is too improbable to matter, since nothing bounds the output in it.
+        """
+        size = pilot_size(limit.left, len(strata))
+        parts, errors = [], []
         waiting: list[_Sampler] = []
         for index, stratum in enumerate(strata):
             sampler = _Sampler(limit.within(stratum), model, stratum)
-            if states := listed_states(limit, stratum, 2 * size * (len(strata) - 1 - index + len(waiting))):
+            unfinished = len(waiting) + len(strata) - 1 - index  # each is left a pilot's runs, and as many again
+            if states := listed_states(limit, stratum, 2 * size * unfinished):
                 parts.append(_listed(sampler, *states))
                 continue
             sampler.limit.budget = size
             values = sampler.values(stratum.from_normal(rng.standard_normal((size, sampler.limit.dimension))))
             waiting.append(sampler)
-            spreads.append(stratum.mass * values.std() if values.any() else np.nan)
-        # The best shares follow mass times deviation. A pilot knows those poorly, and not at all if it saw only zeros.
-        largest = np.nanmax([*spreads, 1e-300])
-        shares = np.clip(np.sqrt(np.nan_to_num(np.array(spreads) / largest, nan=1)), _LEAST_WEIGHT, 1)
-        budgets = 2 + ((limit.left - 2 * len(waiting)) * shares / shares.sum()).astype(int)
-        for sampler, budget in zip(waiting, budgets, strict=True):
-            sampler.limit.budget += int(budget)
-            parts.append(self._sampled(sampler, int(budget), rng))
+            errors.append(stratum.mass * values.std() if values.any() else np.nan)
+        for sampler, budget in zip(waiting, _budgets(errors, limit.left), strict=True):
+            sampler.limit.budget += budget
+            parts.append(self._sampled(sampler, budget, rng))
         return parts
 
     def _sampled(self, sampler: _Sampler, budget: int, rng: Rng) -> _Part:
-        """Fit the proposal level by level, on about half the budget; the last sample alone makes the estimate."""
-        dimension, left = sampler.limit.dimension, budget
+        """Tune a proposal, and estimate the mean from a last sample, which leaves a reserve for the probes."""
+        proposal, left = self._tuned(sampler, budget, rng)
+        kept = left - reserve_for(sampler.limit.dimension, budget)
+        points = proposal.sample(left, rng)[random_rows(left, kept, rng)]
+        values = sampler.values(sampler.limit.from_normal(points))
+        return _Part(sampler, _mean(points, values, np.exp(proposal.log_ratio(points))))
+
+    def _tuned(self, sampler: _Sampler, budget: int, rng: Rng) -> tuple[Mixture, int]:
+        """The proposal after the levels, and the runs that they leave. Each fit uses all the levels so far."""
+        dimension, size = sampler.limit.dimension, self.size or budget // _LEVEL_DIVISOR
         proposal = standard = Mixture.standard(dimension)
-        seen: list[tuple[Array, Array]] = []
-        while dimension and (size := self.size or budget // 6) and left - size >= 0.45 * budget:
-            if proposal is standard and left < budget and sum(len(points) for points, _ in seen) < _FEWEST_POSITIVE:
-                proposal, left = self._from_wide_sample(sampler, size, rng) or standard, left - size
+        positive, weights = np.empty((0, dimension)), np.empty(0)
+        left = budget
+        while dimension and size and left - size >= _LAST_SAMPLE_SHARE * budget:
+            is_first = left == budget
+            left -= size
+            if not is_first and proposal is standard and len(positive) < _FEWEST_POSITIVE:
+                proposal = self._from_wide_sample(sampler, size, rng) or standard
                 continue
             points = proposal.sample(size, rng)
             values = sampler.values(sampler.limit.from_normal(points))
-            terms, left = values * np.exp(proposal.log_ratio(points)), left - size
-            if terms.any():
-                seen.append((points[terms > 0], normalised(np.log(terms[terms > 0])) * effective_size(terms)))
-                guide = trend(points, values)
-                points, weights = (np.concatenate(side) for side in zip(*seen, strict=True))
-                if effective_size(weights) > 5:
-                    fitted = fit_proposal(
-                        self.kind(dimension), self.components, points, weights / weights.sum(), None, guide, rng
-                    )
-                    proposal = Mixture.of((0.95, fitted), (0.05, standard))
-        points = proposal.sample(left, rng)[random_rows(left, left - reserve_for(dimension, budget), rng)]
-        values = sampler.values(sampler.limit.from_normal(points))
-        return _Part(sampler, _mean(points, values, np.exp(proposal.log_ratio(points))))
+            terms = values * np.exp(proposal.log_ratio(points))
+            if not terms.any():
+                continue
+            positive = np.concatenate([positive, points[terms > 0]])
+            # Each level counts for its effective size.
+            weights = np.append(weights, normalised(np.log(terms[terms > 0])) * effective_size(terms))
+            if effective_size(weights) > _FEWEST_TO_FIT:
+                kind, guide = self.kind(dimension), trend(points, values)
+                fitted = fit_proposal(kind, self.components, positive, weights / weights.sum(), rng, guide=guide)
+                proposal = _with_true_part(fitted, dimension)
+        return proposal, left
 
     def _from_wide_sample(self, sampler: _Sampler, size: int, rng: Rng) -> Mixture | None:
         """A first proposal for an output that was 0 in about every run, from where it is positive further out."""
@@ -147,8 +190,7 @@ class Expectation(Method, Proposals):
             return None
         # The true weights would all fall on the likeliest point. These only lean toward it.
         weights = normalised(-(points**2).sum(axis=1) / (2 * _WIDE**2) / np.sqrt(dimension))
-        fitted = fit_proposal("mean", self.components, points, weights, None, None, rng).widened(floor=1)
-        return Mixture.of((0.95, fitted), (0.05, Mixture.standard(dimension)))
+        return _with_true_part(fit_proposal("mean", self.components, points, weights, rng).widened(floor=1), dimension)
 
     def quantities(self, result: ExpectationResult) -> dict[str, Quantity]:
         return {f"mean of {result.output}": Quantity(result.mean, result.mean * result.cv)}
@@ -175,6 +217,7 @@ class _Sampler:
         return self.stratum.mass if self.stratum else 1.0
 
     def values(self, points: Array) -> Array:
+        """The output at points of the inputs' own space. It must exist, and not be negative."""
         values = self.limit.at(points)
         if failed := int(np.isinf(values).sum()):
             why = f"{count(failed, 'run')} failed"
@@ -190,11 +233,13 @@ class _Sampler:
 
 @dataclass
 class _Part:
+    """The mean within one stratum, or within the whole law."""
+
     sampler: _Sampler
     found: Estimate
-    """Its probability is the mean, its margins are the output's positive values, and its weights their terms."""
     is_listed: bool = False
     probes: int = 0
+    """The runs of its search for other regions."""
 
     @property
     def mean(self) -> float:
@@ -205,61 +250,83 @@ class _Part:
         sampler, found = self.sampler, self.found
         if self.is_listed or not whole.probability or not sampler.limit.dimension:
             return []
-        # Three quarters of the mean come from values over this level.
-        source = found if found.probability else whole
-        order = np.argsort(source.margins)
-        level = float(source.margins[order][np.searchsorted(np.cumsum(source.weights[order]), source.probability / 4)])
-        over = found.margins >= level
-        levels = [level]
-        if (found.weights[over] / found.margins[over]).sum() > NOT_RARE:  # ordinary runs make the mean that was found
-            levels = [factor * float(found.margins.max()) for factor in _FAR_ABOVE]
-        for level in levels:
+        negligible_mean = negligible_beside(whole.probability, whole.cv)
+        for threshold in self._thresholds(whole):
             limit = sampler.model.reaches(
-                level, sampler.limit.inputs, sampler.limit.left - self.probes, failed_is_event=False
+                threshold, sampler.limit.inputs, sampler.limit.left - self.probes, failed_is_event=False
             )
             limit.dimension, limit.from_normal = sampler.limit.dimension, sampler.limit.from_normal
-            negligible = negligible_beside(whole.probability, whole.cv) / sampler.mass / level
-            region = find_other_region(limit, self._event_over(level), min(negligible, NOT_RARE / 2), rng)
+            # A region adds at least its probability times the threshold to the mean.
+            negligible = min(negligible_mean / sampler.mass / threshold, NOT_RARE / 2)
+            region = find_other_region(limit, self._event_over(threshold), negligible, rng)
             self.probes += limit.calls
             if region:
                 problem = f"the output is also large near {region.where(limit)}, which the sample leaves out"
                 return [sampler.placed(f"{problem}, so the mean is too low; raise the budget and 'components'")]
-        unseen = (limit.highest + level) * _UNSEEN_RUNS / sampler.limit.calls * sampler.mass
-        if not found.probability and unseen > negligible_beside(whole.probability, whole.cv):
+        largest_probed = limit.highest + threshold
+        unseen_mean = largest_probed * RULE_OF_THREE / sampler.limit.calls * sampler.mass
+        if not found.probability and unseen_mean > negligible_mean:
             return [
                 sampler.placed("the output is 0 in every run but those far out, which may matter; raise the budget")
             ]
         return []
 
-    def _event_over(self, level: float) -> Estimate:
-        """What the sample knows of the event that the output reaches ``level``."""
-        found, over = self.found, self.found.margins >= level
+    def _thresholds(self, whole: Estimate) -> list[float]:
+        """Values of the output that would matter, if it reached them in a region that the sample left out."""
+        source = self.found if self.found.probability else whole
+        order = np.argsort(source.margins)
+        place = np.searchsorted(np.cumsum(source.weights[order]), _BELOW_THRESHOLD * source.probability)
+        threshold = float(source.margins[order][place])
+        if self._event_over(threshold).probability > NOT_RARE:  # ordinary runs make the mean that was found
+            return [factor * float(self.found.margins.max()) for factor in _FAR_ABOVE]
+        return [threshold]
+
+    def _event_over(self, threshold: float) -> Estimate:
+        """What the sample knows of the event that the output reaches a threshold."""
+        found, over = self.found, self.found.margins >= threshold
         chances = found.weights[over] / found.margins[over]
         return Estimate(float(chances.sum()), found.cv, None, found.points[over], found.margins[over], chances)
+
+
+def _with_true_part(fitted: Mixture, dimension: int) -> Mixture:
+    return Mixture.of((_FITTED_SHARE, fitted), (_TRUE_SHARE, Mixture.standard(dimension)))
+
+
+def _budgets(errors: list[float], runs: int) -> list[int]:
+    """Share runs among strata, given each one's mass times its pilot's deviation: NaN if the pilot saw only zeros.
+
+    The best shares would follow those errors. A pilot knows them poorly, so their square roots are used, with a floor,
+    and a stratum of which nothing is known gets the largest share.
+    """
+    largest = np.nanmax([*errors, LOG_GUARD])
+    shares = np.clip(np.sqrt(np.nan_to_num(np.array(errors) / largest, nan=1)), _LEAST_WEIGHT, 1)
+    spare = runs - _SMALLEST_SAMPLE * len(errors)
+    return [_SMALLEST_SAMPLE + int(own) for own in spare * shares / shares.sum()]
 
 
 def _listed(sampler: _Sampler, points: Array, masses: Array) -> _Part:
     """The exact mean of a stratum that is a list of points."""
     sampler.limit.budget = len(points)
     values = sampler.values(points)
-    mean, own = float(masses @ values), values > 0
-    normal = sampler.limit.inputs.to_normal(points[own])
-    return _Part(sampler, Estimate(mean, 0.0, (mean, mean), normal, values[own], (masses * values)[own]), True)
+    mean, positive = float(masses @ values), values > 0
+    normal = sampler.limit.inputs.to_normal(points[positive])
+    found = Estimate(mean, 0.0, (mean, mean), normal, values[positive], (masses * values)[positive])
+    return _Part(sampler, found, is_listed=True)
 
 
 def _mean(points: Array, values: Array, ratios: Array) -> Estimate:
-    """From draws of a proposal, with the true density over its own at each."""
+    """The estimate from draws (n, d) of a proposal, with the output and phi / q at each."""
     terms, size = values * ratios, len(values)
-    mean, effective, own = float(terms.mean()), effective_size(terms), terms > 0
-    found = Estimate(mean, np.nan, None, points[own], values[own], terms[own] / size)
+    mean, positive = float(terms.mean()), terms > 0
+    found = Estimate(mean, np.nan, None, points[positive], values[positive], terms[positive] / size)
+    spread = WeightSpread(effective_size(terms), terms.max() / terms.sum() if mean else 0.0)
     if mean:
         found.cv = float((terms / mean).std(ddof=1) / np.sqrt(size))
-        found.interval = log_interval(
-            mean, WEIGHTS_ALLOWANCE * found.cv, effective_size((terms / mean - 1) ** 2), np.inf
-        )
-        found.details = {"effective_size": effective, "largest_weight": terms.max() / terms.sum()}
-    if effective < 20 or found.details["largest_weight"] >= 0.15:
-        found.problems.append(f"the mean rests on about {effective:.0f} runs; raise the budget")
+        freedom = effective_size((terms / mean - 1) ** 2)  # the variance rests on this many of the terms
+        found.interval = log_interval(mean, WEIGHTS_ALLOWANCE * found.cv, freedom, most=np.inf)
+        found.details.weights = spread
+    if spread.effective_size < _FEWEST_EFFECTIVE or spread.largest_weight >= _LARGEST_SHARE:
+        found.problems.append(f"the mean rests on about {spread.effective_size:.0f} runs; raise the budget")
     return found
 
 

@@ -1,4 +1,13 @@
-"""An event as a margin in standard normal space: at least 0 where it happens, and the higher the nearer."""
+"""An event as a function of standard normal space, its *margin*, which is at least 0 where the event happens.
+
+    a > b                 a - b, in their own unit if it is the whole event, and else over its spread
+    a == b, a != b        a constant: positive where it holds, and negative where it does not
+    A and B, A or B       the smaller margin, and the larger
+    not A                 minus A's margin
+    a failed run          plus or minus infinity, as it counts as the event or as safe
+
+The event's own truth decides the sign, so that a margin of exactly 0 is on the right side of both > and >=.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +21,29 @@ from uqflow.errors import StepError, StudyError
 from uqflow.formulas.expression import CONSTANTS, evaluate
 from uqflow.formulas.syntax import Node, parse_formula
 from uqflow.inputs.joint import Inputs
-from uqflow.methods.rare_events.printed import Printed
+from uqflow.methods.rare_events.printed import PrintedValues
 from uqflow.methods.rare_events.series_terms import SeriesTerms
 from uqflow.methods.rare_events.strata import Stratum
 from uqflow.models.formula import check_words
 from uqflow.models.model import Model, Output, Runs
-from uqflow.numerics.arrays import Array
+from uqflow.numerics.arrays import Array, Rng
 
-_BELOW = -np.finfo(float).tiny
+_JUST_SAFE = -np.finfo(float).tiny
+_LARGEST_MARGIN = 1e150
+"""Its square is still finite. Infinity is kept for failed runs."""
+_EQUALITY_MARGIN = 3
+"""An equality has no distance, so it counts as this many spreads from its limit: it hides no other comparison's slope
+where it holds, and outweighs them where it does not."""
+_ONE_DEVIATION = (0.84, 0.16)
+"""For a normal law these quantiles are two deviations apart. Unlike the deviation, they ignore a few wild runs."""
+_TRIAL_LENGTH = 10_000
+"""Of the series on which an event is tried before any run: long enough for any likely index."""
+_LATTICE_DIGITS = 6
+"""A limit within a millionth of a printed step from a printed value is on it, but for floating-point error."""
+_SEEDS = 2**29
+"""A shared seed is under this, so that a solver's 32-bit integer can hold it."""
+_FAILED_QUANTILES, _FAILED_DEVIATIONS = (0.1, 0.9), 0.2
+"""See ``finite_margins``. A failed run placed further out would bend a regression around it."""
 _COARSE = 1e-3
 """A printed step under this share of an output's spread moves a probability by well under 1%."""
 
@@ -28,19 +52,24 @@ def read_event(text: str, inputs: Inputs, outputs: Mapping[str, Output] | None) 
     """Parse an event, and check it as far as the outputs are known."""
     tree = parse_formula(text)
     values = inputs.arguments(inputs.medians())
-    names = outputs if outputs is not None else {n: Output() for n in tree.names() if n not in {*values, *CONSTANTS}}
-    values |= {name: np.ones((1, 10_000) if output.series else 1) for name, output in names.items()}
+    shapes_are_known = outputs is not None or "[" not in text
+    if outputs is None:  # only a run can tell, so any other name is taken for a scalar output
+        outputs = {name: Output() for name in tree.names() if name not in {*values, *CONSTANTS}}
+    values |= {name: np.ones((1, _TRIAL_LENGTH) if output.series else 1) for name, output in outputs.items()}
     check_words(tree, inputs)
     for comparison in _comparisons(tree):
         if comparison.kind != "compare":
             raise StudyError("an event is a comparison, such as sag > 2.5, or several joined by 'and' and 'or'")
-        if (outputs is not None or "[" not in text) and evaluate(comparison, values, 1).ndim > 1:
+        if shapes_are_known and evaluate(comparison, values, 1).ndim > 1:
             raise StudyError("this compares a whole series or vector; take one number of it, as in max(curve) > 3")
     return tree
 
 
 def _comparisons(node: Node) -> list[Node]:
-    return [leaf for part in node.parts for leaf in _comparisons(part)] if node.kind in ("and", "or", "not") else [node]
+    """The terms that `and`, `or` and `not` join."""
+    if node.kind not in ("and", "or", "not"):
+        return [node]
+    return [leaf for part in node.parts for leaf in _comparisons(part)]
 
 
 @dataclass(frozen=True)
@@ -54,7 +83,10 @@ class Closest:
 
 
 class LimitState:
-    """Counts the model's calls, and never makes more than ``budget``. A failed run has an infinite margin."""
+    """The margin as a function: called on points (n, d) of normal space, it runs the model and returns margins (n,).
+
+    It counts the model's calls, and never makes more than ``budget``.
+    """
 
     def __init__(self, event: Node, inputs: Inputs, model: Model, budget: int, failed_is_event: bool = True) -> None:
         self.event, self.inputs, self.model, self.budget = event, inputs, model, budget
@@ -75,16 +107,27 @@ class LimitState:
         """The range of the margins so far."""
         self.closest: Closest | None = None
         self.last_runs: Runs | None = None
+        """The last batch's outputs."""
         self.warnings: list[str] = []
         self._comparisons: dict[tuple[int, ...], _Comparison] = {}
+        """Each inequality met so far, by its path from the root of the event."""
         self._whole: LimitState | None = None
+        """For a stratum's limit state: that of the whole law."""
 
     def within(self, stratum: Stratum) -> LimitState:
         """The same event in a stratum's own normal space. Its calls count here too; give it a ``budget``."""
         part = LimitState(self.event, self.inputs, self.model, 0, self.failed_margin > 0)
-        part.dimension, part.from_normal, part._whole = len(stratum.free), stratum.from_normal, self
-        part._comparisons, part.warnings = self._comparisons, self.warnings
+        part.dimension = len(stratum.free)
+        part.from_normal = stratum.from_normal
+        part._whole = self
+        # These two are shared, so that margins have one scale in all strata, and each warning comes once.
+        part._comparisons = self._comparisons
+        part.warnings = self.warnings
         return part
+
+    def share_seed(self, rng: Rng) -> None:
+        """Give all the runs that follow one seed, until ``seed`` is set to None."""
+        self.seed = int(rng.integers(1, _SEEDS))
 
     @property
     def left(self) -> int:
@@ -92,6 +135,7 @@ class LimitState:
 
     @property
     def spendable(self) -> int:
+        """The calls that are left, less the reserve."""
         return max(0, self.left - self.reserve)
 
     @property
@@ -102,6 +146,7 @@ class LimitState:
     def printed_step(self, counts_too: bool = True, however_few: bool = False) -> float:
         """The step in the margin between two values that the solver can print; 0 if it prints all their digits.
 
+        Without ``counts_too``, small whole numbers are taken for exact counts.
         ``however_few`` takes short values for rounded ones even before there are enough of them to tell.
         """
         steps = [
@@ -129,7 +174,8 @@ class LimitState:
         return margins
 
     def _record(self, points: Array, runs: Runs, margins: Array) -> None:
-        self.calls, self.last_runs = self.calls + len(points), runs
+        self.calls += len(points)
+        self.last_runs = runs
         self.lowest, self.highest = min(self.lowest, margins.min()), max(self.highest, margins.max())
         row = np.abs(margins).argmin()
         if abs(margins[row]) < (abs(self.closest.margin) if self.closest else np.inf):
@@ -137,7 +183,7 @@ class LimitState:
             self.closest = Closest(float(margins[row]), points[row].copy(), outputs)
 
     def margins(self, points: Array, runs: Runs) -> Array:
-        """Of runs that have been made."""
+        """The margins of runs that have been made. A run in which the event has no value counts as failed."""
         margins = np.full(len(points), np.nan)
         if runs.ok.any():
             terms = SeriesTerms(self.inputs.arguments(points), runs)
@@ -145,14 +191,15 @@ class LimitState:
             truth = evaluate(tree, terms.values, len(points))
             if truth.ndim > 1:
                 raise StepError("the event compares a whole series; take one number of it, as in max(curve) > 3")
-            self._pass_on(terms, truth[runs.ok])
-            distance = np.clip(np.nan_to_num(self._margin(tree, terms.values, len(points))), -1e150, 1e150)
-            margins = np.where(truth > 0, np.maximum(distance, 0), np.minimum(distance, _BELOW))
+            self._note_series_warnings(terms, truth[runs.ok])
+            distance = np.nan_to_num(self._margin(tree, terms.values, len(points)))
+            distance = np.clip(distance, -_LARGEST_MARGIN, _LARGEST_MARGIN)
+            margins = np.where(truth > 0, np.maximum(distance, 0), np.minimum(distance, _JUST_SAFE))
             margins[np.isnan(truth) | ~runs.ok] = np.nan
         self.failed += int(np.isnan(margins).sum())
         return np.where(np.isnan(margins), self.failed_margin, margins)
 
-    def _pass_on(self, terms: SeriesTerms, truth: Array) -> None:
+    def _note_series_warnings(self, terms: SeriesTerms, truth: Array) -> None:
         """Say what had to be done to the series. If the event fits none of the first runs, it is a mistake."""
         warnings = terms.warnings
         if terms.unfit:
@@ -165,16 +212,20 @@ class LimitState:
         self.warnings += [warning for warning in dict.fromkeys(warnings) if warning not in self.warnings]
 
     def _margin(self, node: Node, values: Mapping[str, Array], size: int, place: tuple[int, ...] = ()) -> Array:
-        """``place`` is the node's path from the root of the event."""
+        """The margin of a part of the event, as in the table above. ``place`` is its path from the root."""
         if node.kind != "compare":
             parts = [self._margin(part, values, size, (*place, index)) for index, part in enumerate(node.parts)]
-            return -parts[0] if node.kind == "not" else reduce(np.fmin if node.kind == "and" else np.fmax, parts)
-        gaps = []
+            if node.kind == "not":
+                return -parts[0]
+            return reduce(np.fmin if node.kind == "and" else np.fmax, parts)
+        gaps = []  # one for each link of a chain such as a < b < c
         for index, (operator, left, right) in enumerate(zip(node.value, node.parts, node.parts[1:], strict=False)):
             if operator in ("==", "!="):
-                gaps.append(6 * evaluate(Node("compare", (operator,), (left, right)), values, size) - 3)
+                holds = evaluate(Node("compare", (operator,), (left, right)), values, size)  # 1, 0 or NaN
+                gaps.append(_EQUALITY_MARGIN * (2 * holds - 1))
                 continue
-            high, low = (evaluate(side, values, size) for side in ((left, right) if ">" in operator else (right, left)))
+            higher, lower = (left, right) if ">" in operator else (right, left)
+            high, low = evaluate(higher, values, size), evaluate(lower, values, size)
             if (*place, index) not in self._comparisons:
                 self._comparisons[*place, index] = _Comparison(high - low, self.is_simple)
             comparison = self._comparisons[*place, index]
@@ -187,13 +238,12 @@ class _Comparison:
 
     def __init__(self, first_gaps: Array, is_alone: bool) -> None:
         """Outputs come in any unit, so among several comparisons each is scaled by the spread of its first gaps."""
-        known = first_gaps[np.isfinite(first_gaps)]
-        self.spread = (np.subtract(*np.quantile(known, [0.84, 0.16])) / 2 or np.ptp(known)) if known.size else 0.0
-        self.scale = 1.0 if is_alone else self.spread or 1.0
-        self._high, self._low = Printed(), Printed()
+        self.spread = _spread(first_gaps[np.isfinite(first_gaps)])
+        self.scale = self.spread if self.spread and not is_alone else 1.0
+        self._high, self._low = PrintedValues(), PrintedValues()
 
     @property
-    def sides(self) -> list[Printed]:
+    def sides(self) -> list[PrintedValues]:
         """Those that vary; or, while neither does, both."""
         return [side for side in (self._high, self._low) if len(side.values) > 1] or [self._high, self._low]
 
@@ -201,22 +251,41 @@ class _Comparison:
         gaps = high - low
         self._high.see(high, gaps)
         self._low.see(low, gaps)
-        if between_printed and len(self.sides) == 1 and (step := self.sides[0].step()) > _COARSE * self.spread:
-            # The gaps lie on a lattice of this step. Find its first point at which the inequality holds.
-            constant = -self._low.at_limit if self.sides[0] is self._high else self._high.at_limit
-            first = round(constant / step % 1, 6) % 1 * step
-            if not first and not or_equal:
-                first = step
-            gaps = gaps - (first - step / 2)
+        if between_printed:
+            gaps = gaps - self._true_limit(or_equal)
         return gaps / self.scale
 
+    def _true_limit(self, or_equal: bool) -> float:
+        """The gap at which the unrounded output meets the limit, if a rounded one is compared with a constant.
 
-def finite(margins: Array) -> Array:
-    """Margins that a regression can take: a failed run's lies just past the others, on its own side of 0."""
+        The gaps then lie on a lattice. The limit is half a step under its first point at which the inequality holds.
+        """
+        if len(self.sides) != 1:
+            return 0.0
+        (output,) = self.sides
+        step = output.step()
+        if step <= _COARSE * self.spread:
+            return 0.0
+        offset = -self._low.at_limit if output is self._high else self._high.at_limit
+        first = round(offset / step % 1, _LATTICE_DIGITS) % 1 * step
+        if first == 0 and not or_equal:
+            first = step
+        return first - step / 2
+
+
+def _spread(values: Array) -> float:
+    """A robust standard deviation; or the range, if most of the values are equal."""
+    if not values.size:
+        return 0.0
+    upper, lower = np.quantile(values, _ONE_DEVIATION)
+    return (upper - lower) / 2 or np.ptp(values)
+
+
+def finite_margins(margins: Array) -> Array:
+    """Margins that a regression can take: a failed run's lies among the outermost, and clearly on its own side of 0."""
     known = margins[np.isfinite(margins)]
     if len(known) == len(margins) or not known.size:
         return np.nan_to_num(margins, posinf=1, neginf=-1)
-    reach = 0.2 * (known.std() or 1)
-    return np.nan_to_num(
-        margins, posinf=max(np.quantile(known, 0.9), reach), neginf=min(np.quantile(known, 0.1), -reach)
-    )
+    clear = _FAILED_DEVIATIONS * (known.std() or 1)  # equal margins have no scale
+    low, high = np.quantile(known, _FAILED_QUANTILES)
+    return np.nan_to_num(margins, posinf=max(high, clear), neginf=min(low, -clear))

@@ -1,10 +1,10 @@
-"""Plain Monte Carlo."""
+"""Plain Monte Carlo: the share p of n independent runs in which the event happens, with cv^2 = (1 - p) / (n p)."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from uqflow.methods.rare_events.estimate import Estimate, binomial, exceedance
+from uqflow.methods.rare_events.estimate import FEWEST_HITS, Estimate, binomial, exceedance
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.methods.rare_events.pdmp.missions import estimate_mission
 from uqflow.methods.rare_events.rare_event import RareEvent
@@ -13,22 +13,39 @@ from uqflow.options import Count
 from uqflow.pdmp.model import ProcessModel
 
 _MOST_KEPT = 20_000
+"""Failing points only describe the event, so no more batches of them are kept once there are this many."""
+_NUMBERS_PER_BATCH, _SMALLEST_BATCH = 5_000_000, 100
+"""A batch of points takes 40 MB, unless that leaves it too few to keep the workers busy."""
+_SMALLEST_STEP, _GROWTH_DIVISOR = 200, 4
+"""With a target, each batch adds a quarter to the sample, and at least 200 runs. That bounds the overshoot."""
+
+
+def _meets(target_cv: float | None, hits: int, size: int) -> bool:
+    if not target_cv or hits < FEWEST_HITS:
+        return False
+    return (1 - hits / size) / hits <= target_cv**2
 
 
 def plain_sampling(limit: LimitState, rng: Rng, target_cv: float | None = None, batch: int | None = None) -> Estimate:
+    """Run batches of independent points until the budget is spent, or the target is met."""
+    batch = batch or max(_SMALLEST_BATCH, _NUMBERS_PER_BATCH // limit.dimension)
     size = hits = 0
-    failing, every = [], []
-    batch = batch or max(100, 5_000_000 // limit.dimension)
-    while limit.spendable and not (target_cv and hits >= 10 and (1 - hits / size) / hits <= target_cv**2):
-        points = rng.standard_normal(
-            (min(limit.spendable, batch, max(200, size // 4) if target_cv else batch), limit.dimension)
-        )
+    failing_points, failing_margins, all_margins = [], [], []
+    while limit.spendable and not _meets(target_cv, hits, size):
+        count = min(limit.spendable, batch)
+        if target_cv:
+            count = min(count, max(_SMALLEST_STEP, size // _GROWTH_DIVISOR))
+        points = rng.standard_normal((count, limit.dimension))
         margins = limit(points)
-        failing += [(points[margins >= 0], margins[margins >= 0])] * (hits < _MOST_KEPT)
-        every.append(margins)
-        size, hits = size + len(margins), hits + int((margins >= 0).sum())
-    estimate = binomial(hits, size, *(np.concatenate(side) for side in zip(*failing, strict=True)))
-    estimate.curve = exceedance(np.concatenate(every), np.full(size, 1 / size))
+        hit = margins >= 0
+        if hits < _MOST_KEPT:
+            failing_points.append(points[hit])
+            failing_margins.append(margins[hit])
+        all_margins.append(margins)
+        size += count
+        hits += int(hit.sum())
+    estimate = binomial(hits, size, np.concatenate(failing_points), np.concatenate(failing_margins))
+    estimate.curve = exceedance(np.concatenate(all_margins), np.full(size, 1 / size))
     return estimate
 
 

@@ -9,7 +9,7 @@ from uqflow.models.model import Model, Runs
 from uqflow.numerics.arrays import Array
 
 _NAME = "`"
-"""No input can have this name."""
+"""What the output is called in the event. No input can have this name, so none can clash with it."""
 
 
 class OneOutput(Model):
@@ -17,7 +17,9 @@ class OneOutput(Model):
 
     def __init__(self, model: Model, output: str | None, sign: int = 1) -> None:
         super().__init__(stochastic=model.stochastic)
-        self.model, self.output, self.sign = model, output, sign
+        self.model, self.sign = model, sign
+        self.output = output
+        """Its name. If none is given, the first good run shows the model's only output."""
 
     def __call__(self, points: Array) -> Runs:
         runs = self.model(points)
@@ -27,6 +29,6 @@ class OneOutput(Model):
         return Runs({_NAME: self.sign * values}, {}, runs.failures)
 
     def reaches(self, threshold: float, inputs: Inputs, budget: int, failed_is_event: bool = True) -> LimitState:
-        """Its margin is the output less the threshold."""
+        """The event that the output reaches the threshold. Its margin is their difference."""
         event = Node("compare", (">=",), (Node("name", _NAME), Node("number", threshold)))
         return LimitState(event, inputs, self, budget, failed_is_event)

@@ -10,29 +10,37 @@ quiet until it is near, a threshold, a corner where the solver fails. The search
 3. The half-space {u . x > r} is *weighed*: its probability is Phi(-r), and a few draws from it give the share that
    fails. If the estimate has far less than that in the same half-space, it is too low.
 
-Finding nothing proves nothing. A finding rests on runs of the model, and is seldom a false alarm.
+Finding nothing proves nothing. A finding rests on runs of the model, and is seldom a false alarm. The search is
+uqflow's own.
 """
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaincinv, ndtr, ndtri
 
-from uqflow.methods.rare_events.estimate import Estimate
+from uqflow.methods.rare_events.estimate import LOG_GUARD, Estimate
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.wording import number
 
+REGION_LEFT_OUT = (
+    "the event also happens in a region that the estimate leaves out, so it is too low; use auto or subset"
+)
+"""What a method says if it sees such a region by itself. A finding of this search replaces it."""
 NOT_RARE = 0.2
 """Over this probability, a method's own runs see every region that matters."""
 _MOST_PROBES = 40
 """A region that holds a tenth of the probes then escapes them all 1 time in 70."""
 _FEWEST_PROBES = 2
+"""One of each kind."""
 _PROBING_SHARE = 0.4
 """Of the runs, when they are too few for all the probes."""
 _MOST_FOLLOWED = 3
+"""Following a probe takes up to two runs for each input, and failing probes mostly lead to the same region."""
 _BEYOND = 0.4
 """Probes reach this many standard deviations past the distance at which a region stops mattering."""
 _MOVED_SHARE = 0.4
@@ -44,12 +52,31 @@ _STEP = 0.3
 _MULTIPLES = np.array([1, 1.5, 2.2, 3.3, 5, 8, 12, 20, 35, 60, 120, 400, 2e3, 2e4, 5e5, 1e8])
 """Bisection chooses among the distances whose half-spaces hold these multiples of a negligible probability."""
 _WEIGHING_RUNS = 12
+"""They give a half-space's failing share roughly, which will do beside a test that allows a factor of 2."""
+_EXPLAINED_FACTOR, _EXPLAINED_POINTS = 2, 3
+"""What an estimate has in a half-space is itself uncertain, by this factor and by this many of its heaviest points."""
+_SHARE_RISK = 0.2
+"""The failing share is taken at its lower 80% bound. A stricter one would let real regions pass on so few runs."""
+_TELLING_MISSES = 3
+"""If more draws than this are all safe, the failing run was a speck, not a region."""
 _KEPT_TO_WEIGH = 8
 """Runs that following leaves for the three directions that it tries, for bisection, and for a draw or two."""
 _ROUGH = 0.15
 """Over this coefficient of variation, an estimate may also be far off in the region that it did find."""
 _LEAST_SHARE = 0.01
 """However precise the estimate, a region under this share of it is not looked for."""
+_LARGE_BUDGET_SHARE, _SMALL_BUDGET_SHARE, _MOST_BUDGET_SHARE = 0.06, 0.15, 0.3
+"""What the search may take. Taking 6% of the runs from a method widens its interval by 3%."""
+_LEAST_RUNS_PER_INPUT = 3
+"""To probe, and to follow one probe both ways."""
+_NEAR_RADIUS = 1.3
+"""A probe within this multiple of the probes' reach needs no following."""
+_LEAST_MOVE, _SHORTEST_PROBE = 1e-3, 0.1
+"""As shares of the reach. A smaller move of one input is dropped, to save its run; a shorter probe is replaced."""
+_KNOWN_COMPARED = 500
+"""About this many of the estimate's failing points are enough to tell whether a probe is like them."""
+_INPUTS_NAMED, _NAMED_MOVE_DIVISOR = 3, 3
+"""A warning names up to 3 inputs, each of which moves at least a third as far as the first."""
 
 
 def reserve_for(dimension: int, budget: int) -> int:
@@ -58,8 +85,8 @@ def reserve_for(dimension: int, budget: int) -> int:
     With many inputs even one probe takes more than that to follow, and it may have up to 30%.
     """
     useful = _MOST_PROBES + _MOST_FOLLOWED * (2 * dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS)
-    affordable = min(0.15 * budget, max(_MOST_PROBES, 0.06 * budget))
-    needed = min(0.3 * budget, 3 * dimension + 2, _MOST_PROBES)
+    affordable = min(_SMALL_BUDGET_SHARE * budget, max(_MOST_PROBES, _LARGE_BUDGET_SHARE * budget))
+    needed = min(_MOST_BUDGET_SHARE * budget, _LEAST_RUNS_PER_INPUT * dimension + _FEWEST_PROBES, _MOST_PROBES)
     return int(min(useful, max(affordable, needed)))
 
 
@@ -80,14 +107,16 @@ class Region:
     def where(self, limit: LimitState) -> str:
         """The values of the few inputs that lead there."""
         point, usual = limit.from_normal(np.array([self.point, np.zeros(limit.dimension)]))
-        moves = np.abs(np.subtract(*limit.inputs.to_scores(np.array([point, usual]))))
-        names = [limit.inputs.names[k] for k in np.argsort(-moves)[:3] if moves[k] >= moves.max() / 3]
+        scores, usual_scores = limit.inputs.to_scores(np.array([point, usual]))
+        moves = np.abs(scores - usual_scores)
+        furthest = np.argsort(-moves)[:_INPUTS_NAMED]
+        names = [limit.inputs.names[k] for k in furthest if moves[k] >= moves.max() / _NAMED_MOVE_DIVISOR]
         values = limit.inputs.describe(point)
         shown = {name: values[name] if isinstance(values[name], str) else number(values[name]) for name in names}
         return ", ".join(f"{name} = {value}" for name, value in shown.items())
 
     def problem(self, limit: LimitState, mass: float = 1.0) -> str:
-        """``mass`` is that of the stratum in which it was found."""
+        """Why the estimate has not converged. ``mass`` is that of the stratum in which the region was found."""
         if self.probability is None:
             return (
                 f"the event also happens far out, near {self.where(limit)}, and too few runs were left to tell whether "
@@ -111,19 +140,19 @@ def find_other_region(limit: LimitState, found: Estimate, negligible: float, rng
     return region
 
 
-def beyond_plane(direction: Array, distance: float, size: int, rng: Rng) -> Array:
-    """Draws (size, d) of the standard normal law, given that they lie past the plane at this distance."""
+def _beyond_plane(direction: Array, distance: float, size: int, rng: Rng) -> Array:
+    """Draws (size, d) of the standard normal law, given that they lie past the plane, stratified by their depth."""
     points = rng.standard_normal((size, len(direction)))
     along = -ndtri(ndtr(-distance) * (np.arange(size) + 1 - rng.random(size)) / size)
     return points + np.outer(along - points @ direction, direction)
 
 
 def _unit(vectors: Array) -> Array:
-    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-300)
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), LOG_GUARD)
 
 
 def _scaled_differences(margin: float, others: Array) -> Array:
-    """With the largest as 1, and 0 where a run failed."""
+    """``margin`` less each of the others, scaled so that the largest is 1 unless all are 0. A failed run gives 0."""
     with np.errstate(invalid="ignore"):
         differences = np.nan_to_num(margin - others, posinf=0, neginf=0)
     return differences / (np.abs(differences).max() or 1)
@@ -131,6 +160,8 @@ def _scaled_differences(margin: float, others: Array) -> Array:
 
 @dataclass
 class _Search:
+    """The three steps above, around one estimate."""
+
     limit: LimitState
     found: Estimate
     negligible: float
@@ -139,16 +170,16 @@ class _Search:
     @property
     def radius(self) -> float:
         """A half-space further than this from the origin is negligible."""
-        return -float(ndtri(max(self.negligible, 1e-300)))
+        return -float(ndtri(max(self.negligible, LOG_GUARD)))
 
     def run(self) -> Region | None:
         limit = self.limit
         to_follow = limit.dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS
-        probes = self._probes(
-            min(_MOST_PROBES, max(int(_PROBING_SHARE * limit.left), limit.left - to_follow, _FEWEST_PROBES))
-        )
-        margins = limit(np.vstack([np.zeros(limit.dimension), probes]))
-        usual, margins = max(margins[0], np.median(np.minimum(margins, 0))), margins[1:]
+        affordable = max(int(_PROBING_SHARE * limit.left), limit.left - to_follow, _FEWEST_PROBES)
+        probes = self._probes(min(_MOST_PROBES, affordable))
+        with_origin = limit(np.vstack([np.zeros(limit.dimension), probes]))
+        at_origin, margins = with_origin[0], with_origin[1:]
+        usual = max(at_origin, np.median(np.minimum(with_origin, 0)))
         suspects = self._suspects(probes, margins, usual)
         if suspects and margins[suspects[0]] >= 0 and not self._can_follow(probes[suspects[0]]):
             return Region(probes[suspects[0]], None)
@@ -171,11 +202,14 @@ class _Search:
 
     def _can_follow(self, probe: Array) -> bool:
         """A probe near the radius is its own direction. One further out needs a run for every few inputs it moves."""
-        is_near = np.linalg.norm(probe) < 1.3 * (self.radius + _BEYOND)
+        is_near = np.linalg.norm(probe) < _NEAR_RADIUS * (self.radius + _BEYOND)
         return bool(is_near or self.limit.left - _KEPT_TO_WEIGH >= np.sqrt(np.count_nonzero(probe)))
 
     def _probes(self, size: int) -> Array:
-        """Half are corners, which move a few inputs all the way up or down; half are a widened normal sample."""
+        """Up to ``size`` probes. Half are corners, which move a few inputs all the way; half are a wide normal sample.
+
+        They are built in units of the reach. Each input goes up in as many corners as it goes down in.
+        """
         dimension, reach = self.limit.dimension, self.radius + _BEYOND
         count = size - size // 2
         moved = min(count // 2, int(np.ceil(_MOVED_SHARE * count / 2)))
@@ -186,15 +220,17 @@ class _Search:
         # The region that is known needs no probes, and would hide the others.
         known = _unit(self.found.weights @ self.found.points)
         probes -= np.outer(np.maximum(probes @ known, 0), known)
-        probes[np.abs(probes) < 1e-3] = 0
+        probes[np.abs(probes) < _LEAST_MOVE] = 0
         lengths = np.linalg.norm(probes, axis=1, keepdims=True)
-        probes = np.where(lengths > 0.1, probes, -known if known.any() else 1.0)
+        replacement = -known if known.any() else np.ones(dimension)
+        probes = np.where(lengths > _SHORTEST_PROBE, probes, replacement)
+        # No probe falls short of the reach, and no single input goes past it.
         return np.unique(reach * np.where(lengths > 1, np.clip(probes, -1, 1), _unit(probes)), axis=0)
 
     def _suspects(self, probes: Array, margins: Array, usual: float) -> list[int]:
         """Failing probes, the least like the known failures first; then the safe one that came nearest."""
         failing, safe = np.flatnonzero(margins >= 0), np.flatnonzero(margins < 0)
-        known = self.found.points[:: max(1, len(self.found.points) // 500)]
+        known = self.found.points[:: max(1, len(self.found.points) // _KNOWN_COMPARED)]
         likeness = (_unit(probes[failing]) @ _unit(known).T).max(axis=1, initial=-1)
         rows = list(failing[np.argsort(likeness)])
         if safe.size and margins[safe].max() > (1 - _RISE) * usual:
@@ -213,12 +249,13 @@ class _Search:
         If there are more inputs than runs to spare, they are put back in blocks.
         """
         moved = np.flatnonzero(probe)
-        if (count := min(len(moved), self.limit.left - _KEPT_TO_WEIGH)) < 2:
+        count = min(len(moved), self.limit.left - _KEPT_TO_WEIGH)
+        if count < 2:
             return [probe]
-        parts = np.zeros((count, len(probe)))
+        parts = np.zeros((count, len(probe)))  # each row is one block's share of the probe
         parts[np.arange(len(moved)) % count, moved] = probe[moved]
         margins = self.limit(probe - parts)
-        secant = _scaled_differences(margin, margins) / (parts**2).sum(axis=1) @ parts
+        secant = (_scaled_differences(margin, margins) / (parts**2).sum(axis=1)) @ parts
         if margin < 0:
             return [secant, probe]
         return [parts[margins < 0].sum(axis=0), secant, probe]
@@ -233,27 +270,25 @@ class _Search:
     def _distance(self, direction: Array) -> float:
         """About where the event begins along a direction in which it happens at the radius."""
         distances = -ndtri(np.minimum(self.negligible * _MULTIPLES, 0.5))
-        failing, safe = 0, len(distances)
-        while safe - failing > 1 and self.limit.left:
-            middle = (failing + safe) // 2
-            if self.limit(distances[middle] * direction[None])[0] >= 0:
-                failing = middle
-            else:
-                safe = middle
-        return float(distances[failing])
+
+        def may_be_safe(distance: float) -> bool:
+            return not self.limit.left or self.limit(distance * direction[None])[0] < 0
+
+        first_safe = bisect_left(distances, True, lo=1, key=may_be_safe)  # the distances fall from the radius
+        return float(distances[first_safe - 1])
 
     def _weigh(self, direction: Array) -> Region | None:
-        distance = self._distance(direction)
-        found, whole = self.found, float(ndtr(-distance))
+        """The region in this direction, if it holds clearly more probability than the estimate has there."""
+        found, distance = self.found, self._distance(direction)
+        half_space = float(ndtr(-distance))
         counted = float(found.weights[found.points @ direction >= distance].sum())
-        # What the estimate has there is itself uncertain, by a factor and by a few of its points.
-        explained = 2 * counted + 3 * found.weights.max(initial=0) + self.negligible
-        if whole <= explained:
+        explained = _EXPLAINED_FACTOR * counted + _EXPLAINED_POINTS * found.weights.max(initial=0) + self.negligible
+        if half_space <= explained:
             return None
         size = min(_WEIGHING_RUNS, self.limit.left)
-        hits = int((self.limit(beyond_plane(direction, distance, size, self.rng)) >= 0).sum()) if size else 0
-        # The share that fails is at least this, 4 times in 5. The run on the near side counts as one more hit.
-        least_share = betaincinv(hits + 1, size - hits + 0.5, 0.2)
-        if whole * least_share <= explained or (size > 3 and not hits):
+        hits = int((self.limit(_beyond_plane(direction, distance, size, self.rng)) >= 0).sum()) if size else 0
+        # A quantile of the failing share's beta law. The run on the near side counts as one more hit.
+        least_share = betaincinv(hits + 1, size - hits + 0.5, _SHARE_RISK)
+        if half_space * least_share <= explained or (size > _TELLING_MISSES and not hits):
             return None
-        return Region(distance * direction, whole * (hits + 1) / (size + 1) - counted)
+        return Region(distance * direction, half_space * (hits + 1) / (size + 1) - counted)

@@ -1,4 +1,8 @@
-"""The step between the values that a solver can print, where an output meets the event's limit."""
+"""The step between the values that a solver can print, where an output meets the event's limit.
+
+A solver that prints 4 digits moves a margin in steps, which swamp finite differences and blur the limit. Nothing
+declares the format, so it is inferred from the values: either a fixed count of significant digits, or of decimals.
+"""
 
 from __future__ import annotations
 
@@ -7,37 +11,47 @@ import numpy as np
 from uqflow.numerics.arrays import Array
 from uqflow.numerics.digits import FEWEST_DIGITS, rounding
 
-_VALUES_KEPT = 50
+_VALUES_KEPT, _VALUES_SEARCHED = 50, 1000
+"""Of 50 values, nearly surely one shows its last digit. They are sought among a batch's first, to bound the cost."""
+_WHOLE = 1e-3
+"""A ratio within this of a whole number is one, but for floating-point error."""
 _FEWEST_VALUES = 5
 """With fewer distinct values, short ones are likelier to be exact, as those of a flag are, than to be rounded."""
 _FULL_PRECISION = 1e-12
 """A last digit under this share of the value is no rounding to speak of."""
 
 
-class Printed:
-    """Watches one side of a comparison."""
+class PrintedValues:
+    """What the values seen on one side of a comparison show of their format."""
 
     def __init__(self) -> None:
         self.values = np.empty(0)
         """Some of its distinct values, in the order in which they came."""
-        self.at_limit, self._least_gap = 0.0, np.inf
+        self.at_limit = 0.0
+        """Its value in the run that came nearest to the limit."""
+        self._least_gap = np.inf
 
     def see(self, values: Array, gaps: Array) -> None:
-        """``gaps`` are the runs' distances from the limit; both have shape (n,)."""
+        """Take in a batch's values (n,), and the runs' distances (n,) from the limit."""
         known = np.isfinite(values) & np.isfinite(gaps)
         if not known.any():
             return
         values, gaps = values[known], np.abs(gaps[known])
         if len(self.values) < _VALUES_KEPT:
-            every = np.append(self.values, values[: 20 * _VALUES_KEPT])
-            self.values = every[np.sort(np.unique(every, return_index=True)[1])][:_VALUES_KEPT]
+            every = np.append(self.values, values[:_VALUES_SEARCHED])
+            _, first_places = np.unique(every, return_index=True)
+            self.values = every[np.sort(first_places)][:_VALUES_KEPT]
         if gaps.min() < self._least_gap:
-            self.at_limit, self._least_gap = float(values[gaps.argmin()]), gaps.min()
+            self.at_limit = float(values[gaps.argmin()])
+            self._least_gap = gaps.min()
 
     def possible_step(self) -> float:
         """The step at the limit, were the values rounded at all; 0 if they have all their digits."""
         largest = np.abs(self.values).max(initial=0)
-        if not largest or (unit := rounding(self.values)) < _FULL_PRECISION * largest:
+        if not largest:
+            return 0.0
+        unit = rounding(self.values)  # of the largest value's last digit
+        if unit < _FULL_PRECISION * largest:
             return 0.0
         # With a fixed count of significant digits, the step follows the size of the value.
         step = unit * 10.0 ** (_decade(self.at_limit) - _decade(largest)) if self.at_limit else 0.0
@@ -45,8 +59,9 @@ class Printed:
             return step
         # With a fixed count of decimals, every value is a multiple of one power of ten.
         common = 0.0
-        while unit <= largest and np.allclose(self.values / unit, np.rint(self.values / unit), rtol=0, atol=1e-3):
-            common, unit = unit, 10 * unit
+        while unit <= largest and np.allclose(self.values / unit, np.rint(self.values / unit), rtol=0, atol=_WHOLE):
+            common = unit
+            unit = 10 * unit
         return max(step, common)
 
     def step(self) -> float:

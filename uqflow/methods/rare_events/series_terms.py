@@ -22,7 +22,7 @@ _REDUCTIONS = ("sum", "prod", "mean", "norm", "dot")
 
 
 class SeriesTerms:
-    """For one batch: ``replaced`` gives an event without series, to be evaluated on ``values``."""
+    """Takes the series out of an event, for one batch of runs."""
 
     def __init__(self, arguments: Mapping[str, Array], runs: Runs) -> None:
         self.values = {**arguments, **runs.scalars}
@@ -32,8 +32,9 @@ class SeriesTerms:
         """Why the series of some runs did not fit the event, as when an index lies past their end. They get NaN."""
 
     def replaced(self, event: Node) -> Node:
+        """The event with a new name for each term that takes one number of a series. ``values`` then holds them all."""
         tree = self._replace_terms(event)
-        for name in self._series_in(tree):
+        for name in self._series_in(tree):  # a series that is still there must have only one value
             if any(len(self.series[name].values[row]) > 1 for row in np.flatnonzero(self.ok).tolist()):
                 raise StepError("the event compares a whole series; take one number of it, as in max(curve) > 3")
             self.values[name] = self._term(Node("name", name))
@@ -82,7 +83,8 @@ class SeriesTerms:
             )
         common = every[(every >= start) & (every <= end)]
         for name, own in times.items():
-            values[name], times[name] = np.array([np.interp(common, own, row) for row in values[name]]), common
+            values[name] = np.array([np.interp(common, own, row) for row in values[name]])
+            times[name] = common
 
 
 def _gives_one_number(node: Node) -> bool:
@@ -106,7 +108,9 @@ def _length_needed(node: Node, name: str) -> int:
     """How long the series must be for the indices that the term takes of it."""
     needed = max((_length_needed(part, name) for part in node.parts), default=0)
     if node.kind == "index" and name in node.names():
-        return max(needed, node.value + 1 if isinstance(node.value, int) else node.value.stop or 0)
+        if isinstance(node.value, int):
+            return max(needed, node.value + 1)
+        return max(needed, node.value.stop or 0)  # an open slice takes whatever there is
     return needed
 
 
@@ -155,11 +159,12 @@ def _times_of(node: Node, times: Mapping[str, Array]) -> Array | None:
 
 
 def _evaluate_term(node: Node, values: Mapping[str, Array], times: Mapping[str, Array], size: int) -> Array:
-    """The mean of a series is its average over time."""
+    """A term's value in each of ``size`` runs. The mean of a series on uneven times is its average over time."""
     plain = evaluate(node, values, size)
     if node.kind != "call" or node.value != "mean":
         return plain
     inside, own = evaluate(node.parts[0], values, size), _times_of(node.parts[0], times)
-    if own is None or inside.shape != (size, len(own)) or not np.ptp(weights := time_weights(own)):
+    if own is None or inside.shape != (size, len(own)):
         return plain
-    return (inside * weights).sum(axis=1)
+    weights = time_weights(own)
+    return (inside * weights).sum(axis=1) if np.ptp(weights) else plain

@@ -6,7 +6,7 @@ split into strata of known mass, and each is studied by itself.
 A value's *rarity* is the number of decades by which it is less likely than its input's commonest value, rounded. A
 stratum holds the points whose rarities have one sum. Two valves, each stuck with 1e-3, give the sums 0, 3 and 6. Twenty
 components at 1% give 0, 2, 4... So there are few strata however many inputs there are, and the states in one of them
-are about as likely as each other.
+are about as likely as each other. This way of splitting is uqflow's own.
 """
 
 from __future__ import annotations
@@ -30,11 +30,14 @@ _MOST_WHOLE_NUMBERS = 100_000
 """A law lists no more of them than this as its atoms."""
 _INSIDE = 1e-9
 """Keeps a point off the edge between two values, where rounding could give it the other one."""
+_BELOW_ONE = 1 - 1e-13
+"""Keeps a probability under the last of a law's cumulated masses, whatever their rounding."""
+_VALUES_NAMED = 3
 
 
 @dataclass(frozen=True)
 class Discrete:
-    """One column of the points. The arrays have an entry for each of its values, in rising order."""
+    """A discrete input and its column. The arrays have an entry for each of its values, in rising order."""
 
     column: int
     values: Array
@@ -49,20 +52,29 @@ class Discrete:
 
     def score(self, chosen: Array, shares: Array) -> Array:
         """The normal score that lies these shares of the way through the probability of the chosen values."""
-        before, after = np.append(0, np.cumsum(self.masses)), np.append(np.cumsum(self.masses[::-1])[::-1], 0)
+        before = np.append(0, np.cumsum(self.masses))
+        after = np.append(np.cumsum(self.masses[::-1])[::-1], 0)
         below = before[chosen] + shares * self.masses[chosen]
         above = after[chosen + 1] + (1 - shares) * self.masses[chosen]
+        # The smaller tail keeps its digits, however rare the value.
         return np.where(below < above, 1, -1) * ndtri(np.minimum(below, above))
 
 
 class Stratum:
-    """The inputs' law, given that the rarities of ``discretes`` have one of these ``sums``."""
+    """The inputs' law, given that the rarities of ``discretes`` have one of these ``sums``.
+
+    Let c_k(s) be the chance of ending in the stratum, if the inputs before the k-th have rarities that sum to s. With
+    p_k(v) and r_k(v) the mass and rarity of its value v,
+
+        c_k(s) = sum over v of p_k(v) c_{k+1}(s + r_k(v)).
+
+    The terms over their sum are the k-th input's law in the stratum, given s. The stratum's mass is c_0(0).
+    """
 
     def __init__(self, inputs: Inputs, discretes: list[Discrete], sums: Array) -> None:
         self.inputs, self.discretes = inputs, discretes
         self._laws: list[Array] = []
         """For each of ``discretes``: its law in the stratum, with a row for each sum of the rarities before it."""
-        # From the last input back: the chance of ending in the stratum, for each sum of the rarities so far.
         every_sum = np.arange(_LARGEST_SUM + 1)
         chances = np.isin(every_sum, sums).astype(float)
         for discrete in reversed(discretes):
@@ -93,13 +105,14 @@ class Stratum:
         """
         whole = np.zeros((len(normal), self.inputs.dimension))
         whole[:, self.free] = normal
-        units, sums = np.clip(ndtr(whole), TINY, 1 - 1e-13), np.zeros(len(normal), dtype=int)
+        units = np.clip(ndtr(whole), TINY, _BELOW_ONE)
+        sums = np.zeros(len(normal), dtype=int)
         for discrete, laws in zip(self.discretes, self._laws, strict=True):
             unit, ends = units[:, discrete.column], np.cumsum(laws, axis=1)
             chosen = np.empty(len(normal), dtype=int)
             for total in set(sums.tolist()):
                 chosen[sums == total] = np.searchsorted(ends[total] / ends[total, -1], unit[sums == total])
-            shares = 1 - (ends[sums, chosen] - unit) / laws[sums, chosen]
+            shares = 1 - (ends[sums, chosen] - unit) / laws[sums, chosen]  # how far through the chosen value
             whole[:, discrete.column] = discrete.score(chosen, np.clip(shares, _INSIDE, 1 - _INSIDE))
             sums = np.minimum(sums + discrete.rarities[chosen], _LARGEST_SUM)
         return self.inputs.from_normal(whole)
@@ -108,11 +121,13 @@ class Stratum:
         """If the stratum is a list of at most ``most`` points: those, and their probabilities within it."""
         if self.inputs.copulas or not all(law.discrete for law in self.inputs.laws):
             return None
-        if any(
-            law.support is None and law.high - law.low >= min(most, _MOST_WHOLE_NUMBERS) for law in self.inputs.laws
-        ):
+        widest = min(most, _MOST_WHOLE_NUMBERS)
+        if any(law.support is None and law.high - law.low >= widest for law in self.inputs.laws):
             return None
-        points, masses, sums = np.zeros((1, self.inputs.dimension)), np.ones(1), np.zeros(1, dtype=int)
+        # Start from one empty state, and branch on each input in turn.
+        points = np.zeros((1, self.inputs.dimension))
+        masses = np.ones(1)
+        sums = np.zeros(1, dtype=int)
         split = {discrete.column: laws for discrete, laws in zip(self.discretes, self._laws, strict=True)}
         for column in range(self.inputs.dimension):
             discrete = Discrete.of(self.inputs, column)
@@ -138,7 +153,8 @@ class Stratum:
             return "no rare value"
         if certain:
             return " and ".join(rare)
-        return "some of " + ", ".join(rare[:3]) + (f" and {len(rare) - 3} more" if len(rare) > 3 else "")
+        named, others = ", ".join(rare[:_VALUES_NAMED]), len(rare) - _VALUES_NAMED
+        return f"some of {named} and {others} more" if others > 0 else f"some of {named}"
 
 
 def _added(sums: Array, discrete: Discrete) -> Array:
@@ -156,6 +172,7 @@ def stratify(inputs: Inputs, most: int) -> list[Stratum]:
         discretes = [d for d in discretes if d.column not in {rival.column for rival in rivals[1:]}]
     if not discretes:
         return []
+    # So each copula is reordered to draw that input first.
     columns = {discrete.column for discrete in discretes}
     copulas = [
         copula.reordered(np.argsort([column not in columns for column in copula.columns], kind="stable"))
@@ -165,5 +182,6 @@ def stratify(inputs: Inputs, most: int) -> list[Stratum]:
     sums = np.zeros(1, dtype=int)
     for discrete in discretes:
         sums = np.unique(_added(sums, discrete))
-    strata = [Stratum(reordered, discretes, own) for own in np.split(sums, np.arange(1, min(most, len(sums))))]
+    groups = np.split(sums, np.arange(1, min(most, len(sums))))  # one sum each, and all the others in the last
+    strata = [Stratum(reordered, discretes, group) for group in groups]
     return [stratum for stratum in strata if stratum.mass > 0]

@@ -1,12 +1,17 @@
-"""The likeliest failing point, by the improved Hasofer-Lind-Rackwitz-Fiessler search, and the curvatures there.
+"""The design point, which is the point of the limit nearest to the origin, and the limit's curvatures there.
+
+The search is the improved Hasofer-Lind-Rackwitz-Fiessler iteration. At a point x with margin g and gradient G, the
+tangent plane's nearest point to the origin is b a, with the direction a = G / |G| and the index b = a . x - g / |G|.
+The next point is the best of a few on the way there, by the merit |x|^2 / 2 + c |g(x)|.
 
 OpenTURNS' solvers call the model point by point and cannot be held to a budget, so the search is written out: a
-gradient is one batch. The tests compare the two.
+gradient is one batch, and so is a line search. The tests compare the two.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,22 +20,40 @@ from uqflow.methods.rare_events.event import LimitState
 from uqflow.numerics.arrays import Array, Rng
 
 _STEP, _CURVATURE_STEP = 0.02, 0.1
-"""Of finite differences on an exact output, in standard deviations."""
+"""Of finite differences on an exact output, in standard deviations: short beside any curvature, and long beside a
+solver's tolerance. Second differences divide by the step's square, and so need a longer one."""
 _LONGEST_STEP, _LONGEST_CURVATURE_STEP = 0.9, 0.7
 """Noise and rounding call for longer steps, but over more than this the output is no longer near its tangent."""
 _GOOD_ANGLE, _WORST_ANGLE = 0.005, 0.15
 """The error in a gradient's direction, in radians: over the first the step grows, and over the second it is no use."""
+_CURVATURE_PRECISION = 200
+"""A curvature is off by about scatter / (slope step^2). The step keeps that near 1 / 200, or 1% of a probability."""
 _LINE = np.array([1, 0.5, 0.2, 0.05])
+"""The shares of a full move that the line search tries, all in one batch."""
+_LONGEST_MOVE = 6
+"""In standard deviations. A nearly flat tangent would send the search where no solver works."""
+_PENALTY_MARGIN, _PENALTY_INDEX = 2, 10
+"""The merit falls along a move if c > |x| / |G|. c is twice that, with |x| replaced by the tangent's index where that
+is larger, up to 10, so that the first move can leave the origin."""
+_ON_LIMIT, _AT_REST = 2e-3, 0.02
+"""The search ends within 0.002 standard deviations of the limit, which is about 1% of a probability, once the move is
+under 0.02. That may be looser, since a move along the limit changes the index only to second order."""
+_MOST_ITERATIONS = 60
+"""Twice what the default budget pays for. A search that has not settled by then is cycling."""
+_FLAT, _RESTARTS = 1e-9, 3
+"""A slope under this share of the margin is none. In the first 3 iterations, the search then restarts at random."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class DesignPoint:
+    """A point of the search, with the margin's tangent plane there."""
+
     point: Array
     margin: float
     gradient: Array
-    found: bool
-    scatter: float = 0.0
+    scatter: float
     """The standard deviation that rounding and noise add to one margin."""
+    converged: bool = False
 
     @property
     def slope(self) -> float:
@@ -38,15 +61,39 @@ class DesignPoint:
 
     @property
     def direction(self) -> Array:
-        return self.gradient / (self.slope or 1)
+        return self.gradient / self.slope
 
     @property
     def index(self) -> float:
-        """The reliability index: negative if the medians fail."""
-        return float(self.direction @ self.point - self.margin / (self.slope or np.inf))
+        """The tangent plane's reliability index: negative if the medians fail."""
+        return float(self.direction @ self.point - self.margin / self.slope)
+
+    @property
+    def move(self) -> Array:
+        """From the point to the tangent plane's own design point."""
+        return self.index * self.direction - self.point
+
+
+class Curvatures(NamedTuple):
+    """The limit's principal curvatures."""
+
+    values: Array
+    """(k,): positive where the limit bends into the event, which makes the event smaller."""
+    axes: Array
+    """(k, d): their directions, as orthonormal rows."""
+
+    @classmethod
+    def of_plane(cls, dimension: int) -> Curvatures:
+        return cls(np.empty(0), np.empty((0, dimension)))
+
+
+def iteration_runs(dimension: int) -> int:
+    """The runs of one gradient and the line search after it."""
+    return 2 * dimension + 1 + len(_LINE)
 
 
 def _central_differences(limit: LimitState, point: Array, step: float) -> tuple[float, Array]:
+    """The margin and its gradient, from 2 d + 1 runs."""
     dimension = limit.dimension
     values = limit(point + step * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)]))
     if not np.isfinite(values).all():
@@ -65,77 +112,98 @@ class _Differences:
 
     @property
     def affordable(self) -> bool:
-        """Whether there are runs for a gradient and the line search after it."""
-        return self.limit.left >= 2 * self.limit.dimension + 1 + len(_LINE) + self.reserve
+        return self.limit.left >= iteration_runs(self.limit.dimension) + self.reserve
 
     @property
     def scatter(self) -> float:
-        """A rounding error is uniform over one printed step."""
+        """A rounding error is uniform over one printed step, and so has the deviation step / sqrt(12)."""
         return float(np.hypot(self.noise, self.limit.printed_step(however_few=True) / np.sqrt(12)))
 
     def angle(self, gradient: Array) -> float:
         """The error in its direction. Each component is off by scatter / (sqrt(2) step)."""
         error = self.scatter * np.sqrt(len(gradient) / 2) / self.step
-        return float(error / np.linalg.norm(gradient)) if gradient.any() else np.inf if error else 0.0
+        if not gradient.any():
+            return np.inf if error else 0.0
+        return float(error / np.linalg.norm(gradient))
 
     def at(self, point: Array) -> DesignPoint:
         first_step = self.step
-        margin, gradient = first = _central_differences(self.limit, point, self.step)
+        first = _central_differences(self.limit, point, self.step)
+        margin, gradient = first
         while (angle := self.angle(gradient)) > _GOOD_ANGLE and self.step < _LONGEST_STEP and self.affordable:
             # The odd factor keeps the points from being round numbers, at which exact outputs look rounded.
             self.step = min(_LONGEST_STEP, self.step * angle / _GOOD_ANGLE) * np.pi / 3
             margin, gradient = _central_differences(self.limit, point, self.step)
         if not self.scatter:  # the values only looked rounded
-            self.step, (margin, gradient) = first_step, first
-        return DesignPoint(point, margin, gradient, False, self.scatter)
+            self.step = first_step
+            margin, gradient = first
+        return DesignPoint(point, margin, gradient, self.scatter)
 
 
 def search(limit: LimitState, reserve: int, noise: float, rng: Rng) -> DesignPoint:
-    """``noise`` is the standard deviation between runs at one point; ``reserve`` calls are left unspent."""
+    """Search from the origin. The point that is returned has a slope, but may not have ``converged``.
+
+    ``noise`` is the standard deviation between runs at one point. ``reserve`` calls are left unspent.
+    """
     differences = _Differences(limit, noise, reserve)
-    point, best, angle = np.zeros(limit.dimension), None, 0.0
-    for attempt in range(60):
+    point = np.zeros(limit.dimension)
+    latest, angle = None, 0.0
+    for iteration in range(_MOST_ITERATIONS):
         if not differences.affordable:
             break
         here = differences.at(point)
-        if (slope := here.slope) <= 1e-9 * abs(here.margin):
-            if attempt > 2:
+        if here.slope <= _FLAT * abs(here.margin):  # a point of symmetry, or a flat spot
+            if iteration >= _RESTARTS:
                 break
-            point, differences.step = rng.standard_normal(limit.dimension), _STEP  # a point of symmetry, or a flat spot
+            point = rng.standard_normal(limit.dimension)
+            differences.step = _STEP
             continue
-        best, angle = here, differences.angle(here.gradient)
-        step = best.index * best.direction - point
-        # Neither test can ask for more than rounding and noise let the runs show.
-        on_limit = abs(best.margin) < 2e-3 * slope + 2 * best.scatter
-        blur = 2 * (min(angle, _WORST_ANGLE) * abs(best.index) + best.scatter / slope)
-        if on_limit and np.linalg.norm(step) < 0.02 + blur:
-            best.found = True
+        latest, angle = here, differences.angle(here.gradient)
+        if _has_settled(here, angle):
+            latest = replace(here, converged=True)
             break
-        tried = point + _LINE[:, None] * step * min(1, 6 / np.linalg.norm(step))
-        penalty = 2 * max(float(np.linalg.norm(point)), min(abs(best.index), 10), 1) / slope
-        point = tried[np.argmin((tried**2).sum(axis=1) / 2 + penalty * np.abs(limit(tried)))]
-    if noise and (best is None or angle > _WORST_ANGLE):
+        point = _line_search(limit, here)
+    if noise and (latest is None or angle > _WORST_ANGLE):
         raise StepError(
             "the solver's noise hides the output's slope, even between runs with one seed; have the solver use its "
             "seed, or use auto or cross_entropy, which include the noise"
         )
-    if best is None:
+    if latest is None:
         raise StepError("the output has no slope to follow here; use subset")
-    return best
+    return latest
 
 
-def curvatures(limit: LimitState, at: DesignPoint) -> tuple[Array, Array]:
-    """The principal curvatures, positive where the surface bends away from the origin, and their directions."""
-    # A curvature is off by about scatter / (slope step^2); this keeps that near 0.005.
-    step = float(np.clip(np.sqrt(200 * at.scatter / at.slope), _CURVATURE_STEP, _LONGEST_CURVATURE_STEP))
-    tangents = np.linalg.svd(at.direction[None])[2][1:]
+def _has_settled(at: DesignPoint, angle: float) -> bool:
+    """Whether it is on the limit, and has no move to make. Each test allows two deviations of rounding and noise."""
+    is_on_limit = abs(at.margin) < _ON_LIMIT * at.slope + 2 * at.scatter
+    blur = 2 * (min(angle, _WORST_ANGLE) * abs(at.index) + at.scatter / at.slope)
+    return bool(is_on_limit and np.linalg.norm(at.move) < _AT_REST + blur)
+
+
+def _line_search(limit: LimitState, at: DesignPoint) -> Array:
+    tried = at.point + _LINE[:, None] * at.move * min(1, _LONGEST_MOVE / np.linalg.norm(at.move))
+    distance = max(float(np.linalg.norm(at.point)), min(abs(at.index), _PENALTY_INDEX), 1)
+    penalty = _PENALTY_MARGIN * distance / at.slope
+    return tried[np.argmin((tried**2).sum(axis=1) / 2 + penalty * np.abs(limit(tried)))]
+
+
+def measure_curvatures(limit: LimitState, at: DesignPoint) -> Curvatures:
+    """The eigenvalues of -H / |G|, with H the margin's Hessian in the tangent plane, from d (d - 1) runs.
+
+    For tangents t_i, the second difference along t_i + t_j is D_ij = H_ii + 2 H_ij + H_jj. So H_ii = D_ii / 4, and
+    H_ij = (D_ij - H_ii - H_jj) / 2.
+    """
+    step = np.sqrt(_CURVATURE_PRECISION * at.scatter / at.slope)
+    step = float(np.clip(step, _CURVATURE_STEP, _LONGEST_CURVATURE_STEP))
+    tangents = np.linalg.svd(at.direction[None]).Vh[1:]  # (d - 1, d)
     first, second = np.triu_indices(len(tangents))
     moves = step * (tangents[first] + tangents[second])
-    values = limit(at.point + np.vstack([moves, -moves])) - at.margin
-    if not np.isfinite(values).all():
+    changes = limit(at.point + np.vstack([moves, -moves])) - at.margin
+    if not np.isfinite(changes).all():
         raise StepError("a run failed next to the design point, which leaves no curvature; use subset")
-    bends = np.zeros((len(tangents), len(tangents)))
-    bends[first, second] = bends[second, first] = values.reshape(2, -1).sum(axis=0) / step**2
-    own = bends.diagonal() / 4
-    principal, turns = np.linalg.eigh(-(bends - np.add.outer(own, own)) / 2 / at.slope)
-    return principal, turns.T @ tangents
+    differences = np.zeros((len(tangents), len(tangents)))
+    differences[first, second] = differences[second, first] = changes.reshape(2, -1).sum(axis=0) / step**2
+    diagonal = differences.diagonal() / 4
+    hessian = (differences - np.add.outer(diagonal, diagonal)) / 2
+    values, rotation = np.linalg.eigh(-hessian / at.slope)
+    return Curvatures(values, rotation.T @ tangents)

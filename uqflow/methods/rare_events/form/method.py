@@ -1,38 +1,56 @@
-"""FORM and SORM: the limit as a plane at the design point, or with Hohenbichler's correction for its curvature."""
+"""The FORM and SORM steps: find the design point, approximate the probability there, and then check or correct it."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
 
 from uqflow.errors import StepError, StudyError
 from uqflow.methods import charts
 from uqflow.methods.base import Context, Forecast, Plan
-from uqflow.methods.rare_events.estimate import PROBES, Estimate, by_importance
+from uqflow.methods.rare_events.details import Approximation, ClosestRun, SurfaceCheck
+from uqflow.methods.rare_events.estimate import Estimate, by_importance
 from uqflow.methods.rare_events.event import LimitState
-from uqflow.methods.rare_events.form.design_point import DesignPoint, curvatures, search
-from uqflow.methods.rare_events.form.line_check import FEWEST_LINES, TOLERANCE, Surface, check_by_lines, ends_beyond
+from uqflow.methods.rare_events.form.approximation import Approximated, approximate
+from uqflow.methods.rare_events.form.design_point import (
+    Curvatures,
+    DesignPoint,
+    iteration_runs,
+    measure_curvatures,
+    search,
+)
+from uqflow.methods.rare_events.form.line_check import FEWEST_LINES, TOLERANCE, check_by_lines, ends_beyond
 from uqflow.methods.rare_events.other_regions import find_other_region, negligible_beside
-from uqflow.methods.rare_events.rare_event import RareEvent, RareEventResult
+from uqflow.methods.rare_events.rare_event import RareEvent
+from uqflow.methods.rare_events.result import RareEventResult
 from uqflow.numerics.arrays import Array, Rng
-from uqflow.numerics.mixtures import Gaussian, Mixture
+from uqflow.numerics.mixtures import Mixture
 from uqflow.options import Count
 from uqflow.report.views import Section
 from uqflow.wording import count, number, percent
 
+_DEFAULT_ITERATIONS, _FEWEST_ITERATIONS = 30, 2
+"""What a budget pays for. A plane needs two: to reach it, and to confirm. What a search leaves goes to checks."""
+_MOST_KEPT_FOR_CHECKS = 16
+"""The search leaves two runs for each input, up to this many."""
+_FEWEST_CHECKS = 2 * FEWEST_LINES
+"""The lines get half of what is left. With fewer runs, neither they nor the probes can show anything."""
 _NEAR = 0.05
 """A run came near the limit if it was within this share of the range of all the runs' margins."""
-_SAME_SEED_REPEATS, _OWN_SEED_REPEATS = 4, 60
-_FEWEST_CHECKS = FEWEST_LINES + 8
-"""With fewer runs left than this, neither the surface nor the space around it is checked to any purpose."""
-_FAILING_DRAWS = 1000
-_FAR_ABOVE, _ROUGH = 2, 0.1
-"""A sampled probability over this multiple of the approximation, with a cv over this, rests on a few heavy weights."""
 _LARGEST_INDEX = 38
 """Beyond it a probability is under the least double: the search has met a flat spot, not a limit."""
+_SAME_SEED_REPEATS, _OWN_SEED_REPEATS, _NOISE_DIVISOR = 4, 60, 3
+"""A few repeats show whether a solver obeys its seed. 60 give its noise to 9%, but take at most a third of the runs
+that are left."""
+_FAILING_DRAWS = 1000
+"""They cost no run, and tell the search for other regions where the approximation puts its probability."""
+_FITTED_SHARE, _DEFENSIVE_SHARE = 0.7, 0.3
+"""Of the sample: the latter has no variance under 1, which bounds the weights if the curvatures mislead."""
+_FAR_ABOVE, _ROUGH = 2, 0.1
+"""A sampled probability over this multiple of the approximation, with a cv over this, rests on a few heavy weights."""
+_LEAST_DISTANCE = 1e-6
+"""A design point at the origin has no direction, so its importance factors are taken this far along the gradient."""
 
 
 class Form(RareEvent):
@@ -44,186 +62,152 @@ class Form(RareEvent):
     size: Count | None = None
     """Runs of importance sampling around the design point, which correct the approximation and give an interval."""
 
-    def _extra(self, dimension: int) -> int:
-        return (self.size or 0) + min(PROBES, 2 * dimension)
+    def _runs_after_search(self, dimension: int) -> int:
+        return (self.size or 0) + min(_MOST_KEPT_FOR_CHECKS, 2 * dimension)
 
     def calls(self, dimension: int) -> int:
-        return self.budget or 30 * (2 * dimension + 5) + self._extra(dimension)
+        return self.budget or _DEFAULT_ITERATIONS * iteration_runs(dimension) + self._runs_after_search(dimension)
 
     def least_budget(self, dimension: int) -> int:
-        return 2 * (2 * dimension + 5) + self._extra(dimension)
+        return _FEWEST_ITERATIONS * iteration_runs(dimension) + self._runs_after_search(dimension)
 
     def plan(self, plan: Plan) -> Forecast:
         if discrete := [variable.name for variable in plan.inputs.variables if variable.law.discrete]:
             raise StudyError(f"there is no slope along {discrete[0]}, which is discrete; use auto or subset")
         return super().plan(plan)
 
-    def curvatures(self, limit: LimitState, at: DesignPoint) -> tuple[Array, Array]:
-        """The limit's principal curvatures, and their directions as rows. A plane has none."""
-        return np.empty(0), np.empty((0, limit.dimension))
+    def curvatures(self, limit: LimitState, at: DesignPoint) -> Curvatures:
+        return Curvatures.of_plane(limit.dimension)
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
-        left_over = _share_seed(limit, rng) if limit.model.stochastic else 0.0
-        at = search(limit, self._extra(limit.dimension), left_over, rng)
+        # A stochastic solver is searched with one seed, which makes it a smooth function if it obeys that seed.
+        noise_with_one_seed = _noise_with_one_seed(limit, rng) if limit.model.stochastic else 0.0
+        at = search(limit, self._runs_after_search(limit.dimension), noise_with_one_seed, rng)
         is_out_of_reach = not _came_near(limit) or abs(at.index) > _LARGEST_INDEX
-        if not at.found and is_out_of_reach and not self.size:
+        if not at.converged and is_out_of_reach and not self.size:
             return _no_estimate(limit)
-        bends, axes = self.curvatures(limit, at)
-        limit.seed, noise = None, 0.0
+        curvatures = self.curvatures(limit, at)
+        limit.seed = None
+        noise = 0.0
         if limit.model.stochastic:
-            at, noise = _with_own_seeds(limit, at, min(_OWN_SEED_REPEATS, (limit.left - (self.size or 0)) // 3))
-        found, surface, near = _approximate(at, bends, axes, noise)
-        details = found.details | _describe(limit, at) | {"approximation": found.probability}
+            repeats = min(_OWN_SEED_REPEATS, (limit.left - (self.size or 0)) // _NOISE_DIVISOR)
+            at, noise = _with_own_seeds(limit, at, repeats)
+
+        approximated = approximate(at, curvatures, noise)
+        found, summary = approximated.found, approximated.summary
         if self.size:
-            found = _sampled(limit, near, found.probability, self.size, rng)
-        elif not at.found:
+            found = _sampled(limit, approximated, self.size, rng)
+        elif not at.converged:
             found.problems.append("the search did not settle on a design point; raise the budget, or use auto")
         elif not found.problems:
-            _check(limit, found, surface, noise, rng)
-        found.details |= details
-        if not at.found and not _came_near(limit):
-            found.details |= _no_estimate(limit).details
+            summary.check = _check(limit, approximated, noise, rng)
+
+        if at.converged or _came_near(limit):
+            found.details.approximation = _with_design_point(summary, limit, at)
+        else:
+            found.details.approximation = replace(summary, index=None, probability=None, closest=_closest_run(limit))
         return found
 
     def show(self, result: RareEventResult, context: Context, section: Section) -> None:
         super().show(result, context, section)
-        details = result.details
-        if details["index"] is None:
-            values = details["closest"]["outputs"]
-            if reached := ", ".join(f"{name} = {context.amount(name, value)}" for name, value in values.items()):
-                section.answer(f"The closest run had {reached}.")
-            section.table("The closest run", ["input", "value"], details["closest"]["inputs"].items(), brief=True)
-            return
-        section.answer(f"The reliability index is {details['index']:.4g}.")
-        if check := details.get("check"):
-            section.note(
-                f"An approximation has no interval. {count(check['runs'], 'run')} along the limit put the probability "
-                f"near {number(check['probability'], 3)}; add 'size' for an interval."
-            )
-        rows = [[name, details["design_point"][name], share] for name, share in details["importance"].items()]
-        section.table(
-            "The design point", ["input", "value", "importance"], sorted(rows, key=lambda row: -row[2]), brief=True
-        )
-        shares = {"": (np.array(list(details["importance"].values())), None)}
-        section.figure(
-            "importance", "The importance factors.", [charts.ranked_bars(context.inputs.names, "share", shares)]
-        )
+        summary = result.estimate.details.approximation
+        assert summary is not None
+        if summary.closest:
+            _show_closest_run(summary.closest, context, section)
+        else:
+            _show_design_point(summary, context, section)
 
 
 class Sorm(Form):
     """FORM, corrected for the limit's curvature at the design point, for inputs * (inputs - 1) more runs."""
 
-    def _extra(self, dimension: int) -> int:
-        return super()._extra(dimension) + dimension * (dimension - 1)
+    def _runs_after_search(self, dimension: int) -> int:
+        return super()._runs_after_search(dimension) + dimension * (dimension - 1)
 
-    def curvatures(self, limit: LimitState, at: DesignPoint) -> tuple[Array, Array]:
-        return curvatures(limit, at) if limit.dimension > 1 else super().curvatures(limit, at)
+    def curvatures(self, limit: LimitState, at: DesignPoint) -> Curvatures:
+        return measure_curvatures(limit, at) if limit.dimension > 1 else super().curvatures(limit, at)
 
 
-def _repeats(limit: LimitState, point: Array, size: int) -> Array:
+def _repeat(limit: LimitState, point: Array, size: int) -> tuple[float, float]:
+    """The mean and standard deviation of the margin over runs at one point."""
     margins = limit(np.tile(point, (size, 1)))
     if not np.isfinite(margins).all():
         raise StepError("a run failed while the solver's noise was being measured; use subset")
-    return margins
+    return float(margins.mean()), float((margins - margins[0]).std(ddof=1))  # exactly 0 if they are all equal
 
 
-def _share_seed(limit: LimitState, rng: Rng) -> float:
+def _noise_with_one_seed(limit: LimitState, rng: Rng) -> float:
     """Give the runs that follow one seed, and return the standard deviation that is left between them."""
-    limit.seed = int(rng.integers(1, 2**29))
-    margins = _repeats(limit, np.zeros(limit.dimension), _SAME_SEED_REPEATS)
-    return float((margins - margins[0]).std(ddof=1))
+    limit.share_seed(rng)
+    _, noise = _repeat(limit, np.zeros(limit.dimension), _SAME_SEED_REPEATS)
+    return noise
 
 
-def _with_own_seeds(limit: LimitState, at: DesignPoint, size: int) -> tuple[DesignPoint, float]:
+def _with_own_seeds(limit: LimitState, at: DesignPoint, repeats: int) -> tuple[DesignPoint, float]:
     """The design point with its mean margin over seeds, and the noise's standard deviation there."""
-    if size < _SAME_SEED_REPEATS:
+    if repeats < _SAME_SEED_REPEATS:
         raise StepError("no runs are left to measure the solver's noise; raise the budget, or use auto")
-    margins = _repeats(limit, at.point, size)
-    return replace(at, margin=float(margins.mean())), float((margins - margins[0]).std(ddof=1))
+    margin, noise = _repeat(limit, at.point, repeats)
+    return replace(at, margin=margin), noise
 
 
 def _came_near(limit: LimitState) -> bool:
-    if limit.lowest < 0 <= limit.highest and np.isfinite([limit.lowest, limit.highest]).all():
-        return True
-    return limit.closest is not None and abs(limit.closest.margin) < _NEAR * (limit.highest - limit.lowest) < np.inf
+    """Whether the runs so far lie on both sides of the limit, or one lies close to it. Failed runs leave no scale."""
+    if limit.closest is None or not np.isfinite([limit.lowest, limit.highest]).all():
+        return False
+    span = limit.highest - limit.lowest
+    return bool(limit.lowest < 0 <= limit.highest or abs(limit.closest.margin) < _NEAR * span)
+
+
+def _closest_run(limit: LimitState) -> ClosestRun:
+    assert limit.closest is not None
+    return ClosestRun(limit.inputs.describe(limit.closest.point), limit.closest.outputs)
 
 
 def _no_estimate(limit: LimitState) -> Estimate:
     """The tangent at a point far from the limit says nothing of where the limit is."""
-    assert limit.closest is not None
-    found = Estimate(np.nan, np.nan, None, np.empty((0, limit.dimension)), np.empty(0), np.empty(0))
+    found = Estimate.without_points(np.nan, limit.dimension)
     found.problems.append(
         "the search found no design point, and no run came near the limit. The limit may be out of reach, or the "
         "output too rough to follow; use auto or subset"
     )
-    closest = {"inputs": limit.inputs.describe(limit.closest.point), "outputs": limit.closest.outputs}
-    found.details = {"index": None, "design_point": None, "importance": None, "approximation": None, "closest": closest}
+    found.details.approximation = Approximation(closest=_closest_run(limit))
     return found
 
 
-def _approximate(at: DesignPoint, bends: Array, axes: Array, noise: float) -> tuple[Estimate, Surface, Gaussian]:
-    """The estimate, the surface that it takes for the limit, and a proposal for sampling around it.
-
-    A solver's noise counts as one more normal input. The limit is then nearer, and flatter, by the factor
-    slope / sqrt(slope^2 + noise^2). With psi = phi(index) / Phi(-index), Hohenbichler's probability is
-    Phi(-index) / sqrt(prod(1 + psi curvature)).
-    """
-    shrink = at.slope / np.hypot(at.slope, noise)
-    index = at.index * shrink
-    side, beyond = np.sign(index) or 1, float(ndtr(-abs(index)))
-    psi = np.exp(-(index**2) / 2 - log_ndtr(-abs(index))) / np.sqrt(2 * np.pi)
-    factors = 1 + side * bends * shrink * psi
-    probability = float(ndtr(-index))
-    found = Estimate(probability, np.nan, None, at.point[None], np.zeros(1), np.array([probability]))
-    found.decay = psi * beyond / max(probability, 1e-300) * shrink / at.slope
-    found.details = {"index": index}
-    if noise:
-        found.details["noise_share"] = 1 - shrink**2
-    if len(bends):
-        found.details |= {"form": probability, "curvatures": bends}
-        if factors.min() < 0.1:
-            found.problems.append("the limit curves too much toward the origin for this correction; use auto")
-        else:
-            beyond = min(1.0, float(beyond / np.sqrt(factors).prod()))
-            found.probability = beyond if side > 0 else 1 - beyond
-    variances = 1 / np.maximum(factors, 0.3) if side > 0 else np.ones(len(bends))
-    near = Gaussian(index * shrink * at.direction, variances, axes) if side > 0 else Gaussian.at(0 * at.point)
-    return found, Surface(at.direction, at.index, at.slope, bends, axes, variances), near
+def _with_design_point(summary: Approximation, limit: LimitState, at: DesignPoint) -> Approximation:
+    """Add the inputs' values there, and their importance factors: each one's share of the squared normal scores."""
+    inputs = limit.inputs
+    scores = inputs.couple(at.direction[None] * max(abs(at.index), _LEAST_DISTANCE))[0]
+    return replace(
+        summary,
+        design_point=inputs.describe(inputs.from_normal(at.point[None])[0]),
+        importance=dict(zip(inputs.names, scores**2 / (scores**2).sum(), strict=True)),
+    )
 
 
-def _describe(limit: LimitState, at: DesignPoint) -> dict[str, Any]:
-    scores = limit.inputs.couple(at.direction[None] * max(abs(at.index), 1e-6))[0]
-    return {
-        "design_point": limit.inputs.describe(limit.inputs.from_normal(at.point[None])[0]),
-        "importance": dict(zip(limit.inputs.names, scores**2 / (scores**2).sum(), strict=True)),
-    }
-
-
-def _look_around(limit: LimitState, found: Estimate, counted: Estimate, negligible: float, rng: Rng) -> None:
-    """``counted`` holds weighted points of the region that the estimate covers."""
-    if region := find_other_region(limit, counted, negligible, rng):
-        found.problems.append(region.problem(limit))
-
-
-def _sampled(limit: LimitState, near: Gaussian, approximation: float, size: int, rng: Rng) -> Estimate:
-    """By importance sampling around the design point."""
-    proposal = Mixture.of((0.7, Mixture([near], [1])), (0.3, Mixture([near.widened(floor=1)], [1])))
+def _sampled(limit: LimitState, approximated: Approximated, size: int, rng: Rng) -> Estimate:
+    """The estimate by importance sampling around the design point."""
+    fitted = Mixture.single(approximated.proposal)
+    proposal = Mixture.of((_FITTED_SHARE, fitted), (_DEFENSIVE_SHARE, fitted.widened(floor=1)))
     points = proposal.sample(size, rng)
     found = by_importance(points, limit(points), proposal.log_ratio(points))
-    if found.probability > _FAR_ABOVE * approximation and found.cv > _ROUGH and not found.problems:
+    if found.probability > _FAR_ABOVE * approximated.found.probability and found.cv > _ROUGH and not found.problems:
         found.problems.append(
             "much of the probability lies away from the design point, where few of the runs go; raise 'size', or use "
             "auto"
         )
-    _look_around(limit, found, found, negligible_beside(found.probability, found.cv), rng)
+    if region := find_other_region(limit, found, negligible_beside(found.probability, found.cv), rng):
+        found.problems.append(region.problem(limit))
     return found
 
 
-def _check(limit: LimitState, found: Estimate, surface: Surface, noise: float, rng: Rng) -> None:
-    """Warn unless runs along the surface confirm the approximation, and probes find no other region."""
+def _check(limit: LimitState, approximated: Approximated, noise: float, rng: Rng) -> SurfaceCheck | None:
+    """Add warnings to the estimate, unless runs along the surface confirm it and probes find no other region."""
+    found, surface = approximated.found, approximated.surface
     if limit.left < _FEWEST_CHECKS:
         found.warnings.append("No runs were left to check this approximation, which can be far off; raise the budget.")
-        return
+        return None
     if limit.model.stochastic:
         found.warnings.append(
             "This takes the solver's noise for normal, and so few runs cannot show its tail: occasional spikes would "
@@ -234,16 +218,42 @@ def _check(limit: LimitState, found: Estimate, surface: Surface, noise: float, r
             "The event ends a little past the design point, as a band or a peak does, so this approximation is too "
             "high. Add 'size' to correct it by sampling, or use auto."
         )
+
     check = check_by_lines(limit, surface, found.probability, limit.left // 2, rng)
-    found.details["check"] = {"runs": check.runs, "probability": check.probability}
+    if not check.confirms(found.probability):
+        cause = "the solver's noise or the shape of the limit" if noise else "the shape of the limit"
+        verdict = "is off" if check.refutes(found.probability) else "may be off"
+        found.warnings.append(
+            f"This approximation {verdict} by over {percent(TOLERANCE)}, because of {cause}: "
+            f"{count(check.runs, 'run')} along it give roughly {number(check.probability, 2)}. Add 'size' to correct "
+            "it by sampling, or use auto."
+        )
+
+    # The search for other regions needs to know where this one's probability lies, which one point does not show.
     points, shares = surface.draw_failing(_FAILING_DRAWS, rng)
-    counted = replace(found, points=points, weights=found.probability * shares)
-    _look_around(limit, found, counted, TOLERANCE / 2 * found.probability, rng)
-    if check.confirms(found.probability):
-        return
-    cause = "the solver's noise or the shape of the limit" if noise else "the shape of the limit"
-    verdict = "is off" if check.refutes(found.probability) else "may be off"
-    found.warnings.append(
-        f"This approximation {verdict} by over {percent(TOLERANCE)}, because of {cause}: {count(check.runs, 'run')} "
-        f"along it give roughly {number(check.probability, 2)}. Add 'size' to correct it by sampling, or use auto."
-    )
+    spread_out = replace(found, points=points, weights=found.probability * shares)
+    if region := find_other_region(limit, spread_out, TOLERANCE / 2 * found.probability, rng):
+        found.problems.append(region.problem(limit))
+    return SurfaceCheck(check.runs, check.probability)
+
+
+def _show_closest_run(closest: ClosestRun, context: Context, section: Section) -> None:
+    if closest.outputs:
+        values = ", ".join(f"{name} = {context.amount(name, value)}" for name, value in closest.outputs.items())
+        section.answer(f"The closest run had {values}.")
+    section.table("The closest run", ["input", "value"], closest.inputs.items(), brief=True)
+
+
+def _show_design_point(summary: Approximation, context: Context, section: Section) -> None:
+    values, importance = summary.design_point or {}, summary.importance or {}
+    section.answer(f"The reliability index is {summary.index:.4g}.")
+    if summary.check:
+        section.note(
+            f"An approximation has no interval. {count(summary.check.runs, 'run')} along the limit put the probability "
+            f"near {number(summary.check.probability, 3)}; add 'size' for an interval."
+        )
+    ranked = sorted(importance, key=lambda name: -importance[name])
+    rows = [[name, values[name], importance[name]] for name in ranked]
+    section.table("The design point", ["input", "value", "importance"], rows, brief=True)
+    panel = charts.ranked_bars(context.inputs.names, "share", {"": (np.array(list(importance.values())), None)})
+    section.figure("importance", "The importance factors.", [panel])

@@ -1,23 +1,31 @@
-"""Importance sampling tuned by cross-entropy: CE (Rubinstein and Kroese), iCE (Papaioannou and others, 2019), and
-their projections (El Masri, 2022; Uribe and others, 2021), which OpenTURNS lacks.
+"""Importance sampling tuned by cross-entropy: CE and iCE, as given in [ElMasri2022, algorithms 1 and 2].
 
-Unlike in the thesis, the estimate comes from a last sample of its own, which takes all the budget that is left.
+Each level draws from the present proposal, and weighs its points for a target that is nearer to the event (see
+``targets``). The next proposal is the Gaussian of least cross-entropy to that target: the one with the points' weighted
+mean and covariance, the latter in a few directions only (see ``projections``). OpenTURNS lacks those projections.
+
+Unlike in [ElMasri2022], each fit also uses the level before, and the estimate comes from a last sample of its own,
+which takes all the budget that is left.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy.special import log_ndtr
 
-from uqflow.errors import StepError, StudyError
+from uqflow.errors import StudyError
 from uqflow.methods.base import Forecast, Plan
-from uqflow.methods.rare_events.estimate import PROBES, Estimate, by_importance, exceedance, probe
-from uqflow.methods.rare_events.event import LimitState, finite
-from uqflow.methods.rare_events.importance.projections import Covariance, fit_proposal, leading_directions, trend
+from uqflow.methods.rare_events.details import Stage
+from uqflow.methods.rare_events.estimate import FEWEST_HITS, Curve, Estimate, by_importance, exceedance
+from uqflow.methods.rare_events.event import LimitState
+from uqflow.methods.rare_events.importance.gradients import sample_gradients
+from uqflow.methods.rare_events.importance.probes import PROBES, fails_elsewhere, first_leads
+from uqflow.methods.rare_events.importance.projections import FEW_DIMENSIONS, Covariance, fit_proposal, trend
+from uqflow.methods.rare_events.importance.targets import Target, sharp_target, smooth_target
+from uqflow.methods.rare_events.other_regions import REGION_LEFT_OUT
 from uqflow.methods.rare_events.rare_event import RareEvent
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Mixture
@@ -26,15 +34,27 @@ from uqflow.numerics.weights import effective_size, normalised
 from uqflow.options import Count, Options
 
 MAX_LEVELS = 10
-_ELITE = 0.1
-_STEP = 0.02
-"""Of finite differences, in standard deviations."""
-_WIDE_STEP = 1.0
-"""The same, where noise or rounding would swamp a short one. The directions need only be rough."""
+"""As in [ElMasri2022, section 5.2.2], an estimate that needs more has not converged."""
+_DELTA_FULL, _DELTA_PROJECTED = 1.5, 3.0
+"""iCE's aim for the weights' coefficient of variation, from [ElMasri2022, section 5.2.2]."""
+_SMALLEST_SAMPLE, _SMALLEST_LEVEL = 20, 50
+"""The fewest points from which a variance is taken; and a default level's, of which CE keeps five."""
+_LEVEL_DIVISOR, _LAST_SAMPLE_DIVISOR = 4, 6
+"""A level takes a quarter of what is left, since the first need the most. None begins with under a sixth left."""
+_LEAST_BUDGET, _LEAST_RUNS_PER_INPUT = 200, 30
+"""For two or three levels and a last sample; and with finite differences, for a few gradients in each level."""
+_NOT_RARE = 0.25
+"""If over this share of the first level fails, the inputs' own law is as good a proposal as any."""
+_ARRIVED_ANYWAY = 0.05
+"""If this share of the last sample fails, it does not matter that the levels stopped short of the event."""
+_POINTS_PER_INPUT_FULL, _POINTS_PER_INPUT_PROJECTED = 1, 0.02
+"""Effective points that a fit needs for each input, beside a fixed few. A whole covariance is singular with fewer."""
+_CURVE_POINTS = 12
+"""From each level."""
 
 
-class Proposals(Options):
-    size: Annotated[Count, Field(ge=20)] | None = None
+class ProposalOptions(Options):
+    size: Annotated[Count, Field(ge=_SMALLEST_SAMPLE)] | None = None
     """Points in each level. By default a quarter of the budget that is left; the last sample takes the rest."""
     covariance: Covariance | None = None
     """What the proposal adapts: the full matrix, its diagonal, the direction of the mean, the most telling
@@ -43,19 +63,48 @@ class Proposals(Options):
     """Gaussians in the proposal: at least one for each separate region."""
 
     def kind(self, dimension: int) -> Covariance:
-        return self.covariance or ("full" if dimension <= 10 else "mean")
+        return self.covariance or ("full" if dimension <= FEW_DIMENSIONS else "mean")
 
 
-@dataclass
-class _Pool:
-    """One level's runs."""
+@dataclass(frozen=True)
+class LevelSummary(Stage):
+    points: int
+    failing: int = field(metadata={"key": "in the event"})
+    effective_size: float = field(metadata={"key": "effective points"})
 
+
+@dataclass(frozen=True)
+class _Sample:
+    """Draws (n, d) of a proposal, which have been run."""
+
+    proposal: Mixture
     points: Array
     margins: Array
     log_ratios: Array
 
+    @classmethod
+    def run(cls, limit: LimitState, proposal: Mixture, points: Array) -> _Sample:
+        return cls(proposal, points, limit(points), proposal.log_ratio(points))
 
-class CrossEntropy(RareEvent, Proposals):
+    def log_weights(self, target: Target) -> Array:
+        return target.log_indicator(self.margins) + self.log_ratios
+
+
+@dataclass
+class _Tuning:
+    """What the levels leave behind."""
+
+    proposal: Mixture
+    leads: Array
+    """Directions (m, d) in which the first level saw the margin rise."""
+    latest: _Sample | None = None
+    levels: list[LevelSummary] = field(default_factory=list)
+    curves: list[Curve] = field(default_factory=list)
+    arrived: bool = False
+    """Whether the proposal is meant for the event itself."""
+
+
+class CrossEntropy(RareEvent, ProposalOptions):
     """Importance sampling from a Gaussian that is moved toward the event, level by level. It suits one failure region
     in up to hundreds of dimensions."""
 
@@ -69,7 +118,10 @@ class CrossEntropy(RareEvent, Proposals):
         return self.budget or ((MAX_LEVELS + 1) * self.size + PROBES if self.size else self.default_budget)
 
     def least_budget(self, dimension: int) -> int:
-        return max(self.size or 200, 30 * dimension * (self.covariance == "gradient" and not self.gradient))
+        least = self.size or _LEAST_BUDGET
+        if self.covariance == "gradient" and not self.gradient:
+            return max(least, _LEAST_RUNS_PER_INPUT * dimension)
+        return least
 
     def plan(self, plan: Plan) -> Forecast:
         if self.gradient and self.covariance != "gradient":
@@ -79,162 +131,96 @@ class CrossEntropy(RareEvent, Proposals):
         return super().plan(plan)
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
-        proposal, kind = Mixture.standard(limit.dimension), self.kind(limit.dimension)
-        levels: list[dict[str, float]] = []
-        curves, leads, earlier = [], np.empty((0, limit.dimension)), None
-        sigma, arrived = np.inf, False
-        while not arrived and len(levels) < MAX_LEVELS:
-            size = self.size or max(50, limit.left // 4)
-            if levels and limit.left < (2 * size if self.size else max(size + 50, limit.budget // 6)):
-                break
-            points = proposal.sample(min(size, limit.left), rng)
-            margins, log_ratios = limit(points), proposal.log_ratio(points)
-            curves.append(exceedance(margins, np.exp(log_ratios) / len(margins), 12))
-            if not levels and (margins >= 0).mean() > 0.25:  # not rare at all
-                arrived, earlier = True, (proposal, _Pool(points, margins, log_ratios))
-                break
-            pool = _Pool(points, margins, log_ratios)
-            log_target, sigma, arrived = self._target(pool, sigma, 1.5 if kind == "full" else 3.0)
-            weights = normalised(log_target + log_ratios)
-            slopes = self._slopes(limit, pool, weights, rng) if kind == "gradient" else None
-            if not levels:
-                leads = leading_directions(points, weights, 3)
-                leads = np.vstack([leads, -leads, *[points[np.argsort(-margins)[:8]]] * (limit.dimension <= 20)])
-            levels.append(
-                {
-                    "points": len(points),
-                    "in the event": int((margins >= 0).sum()),
-                    "effective points": effective_size(weights),
-                }
-            )
-            if earlier:
-                points, weights = self._recycled(earlier, (proposal, pool), log_target, sigma, arrived)
-            earlier = proposal, pool
-            proposal = fit_proposal(kind, self.components, points, weights, slopes, trend(pool.points, margins), rng)
-        assert earlier is not None
-        if (size := min(self.size or limit.left, limit.left - PROBES)) >= 20:
-            kept = max(size // 2, limit.spendable)
-            points = proposal.sample(size, rng)[random_rows(size, kept, rng)]
-            found = by_importance(points, limit(points), proposal.log_ratio(points))
+        tuning = self._tune(limit, rng)
+        size = min(self.size or limit.left, limit.left - PROBES)
+        if size >= _SMALLEST_SAMPLE:
+            kept = max(size // 2, limit.spendable)  # the reserve comes off this sample, up to half of it
+            points = tuning.proposal.sample(size, rng)[random_rows(size, kept, rng)]
+            last = _Sample.run(limit, tuning.proposal, points)
         else:
-            proposal, found = earlier[0], by_importance(earlier[1].points, earlier[1].margins, earlier[1].log_ratios)
-        found.levels = levels
-        if not arrived and len(found.weights) < 0.05 * size:
+            assert tuning.latest is not None
+            last = tuning.latest
+        found = by_importance(last.points, last.margins, last.log_ratios)
+        found.stages = tuning.levels
+        found.curve = _joined_curve(found.curve or Curve.empty(), tuning.curves)
+
+        if not tuning.arrived and len(found.weights) < _ARRIVED_ANYWAY * size:
             found.problems = [
                 "the levels did not reach the event; raise the budget, or try another covariance, or subset"
             ]
-        if levels and min(level["effective points"] for level in levels) < 10 + limit.dimension * (
-            1 if kind == "full" else 0.02
-        ):
+        if any(level.effective_size < self._points_needed(limit.dimension) for level in tuning.levels):
             found.problems.append(
                 "too few runs carried the weight to fit the proposal; raise the budget, or use covariance: mean"
             )
-        probe(limit, proposal, found, leads, rng)
-        _join_curves(found, curves)
+        if fails_elsewhere(limit, last.proposal, found.probability, tuning.leads, rng):
+            found.problems.append(REGION_LEFT_OUT)
         return found
 
-    def _smoothed(self, margins: Array, sigma: float, arrived: bool) -> Array:
-        """The logarithm of the level's target over the true density. For CE, ``sigma`` is the level's threshold."""
-        if arrived or not self.smooth:
-            return np.where(margins >= (0 if arrived else sigma), 0.0, -np.inf)
-        return log_ndtr(np.clip(margins / sigma, -1e100, 40))
+    def _tune(self, limit: LimitState, rng: Rng) -> _Tuning:
+        """Run levels until the target is the event, or only the last sample's runs are left."""
+        kind = self.kind(limit.dimension)
+        tuning = _Tuning(Mixture.standard(limit.dimension), leads=np.empty((0, limit.dimension)))
+        target: Target | None = None
+        while not tuning.arrived and len(tuning.levels) < MAX_LEVELS:
+            size, earlier = self.size or max(_SMALLEST_LEVEL, limit.left // _LEVEL_DIVISOR), tuning.latest
+            if earlier and not self._has_room(limit, size):
+                break
+            sample = _Sample.run(limit, tuning.proposal, tuning.proposal.sample(min(size, limit.left), rng))
+            points, margins, failing = sample.points, sample.margins, sample.margins >= 0
+            tuning.latest = sample
+            tuning.curves.append(exceedance(margins, np.exp(sample.log_ratios) / len(margins), _CURVE_POINTS))
+            if not earlier and failing.mean() > _NOT_RARE:
+                tuning.arrived = True
+                break
 
-    def _target(self, pool: _Pool, sigma: float, delta: float) -> tuple[Array, float, bool]:
-        margins, size = pool.margins, len(pool.margins)
-        hit = margins >= 0
+            target = self._next_target(sample, target, kind)
+            tuning.arrived = target.is_event
+            weights = normalised(sample.log_weights(target))
+            tuning.levels.append(LevelSummary(len(points), int(failing.sum()), effective_size(weights)))
+            gradients = None
+            if kind == "gradient":
+                gradients = sample_gradients(limit, points, margins, weights, self.gradient, rng)
+            if earlier:
+                points, weights = _with_earlier(points, weights, earlier, target)
+            else:
+                tuning.leads = first_leads(points, margins, weights)
+            guide = trend(sample.points, margins)
+            tuning.proposal = fit_proposal(
+                kind, self.components, points, weights, rng, gradients=gradients, guide=guide
+            )
+        return tuning
+
+    def _has_room(self, limit: LimitState, size: int) -> bool:
+        """Whether one more level of this size would leave enough for the last sample."""
+        if self.size:
+            return limit.left >= 2 * size
+        return limit.left >= max(size + _SMALLEST_LEVEL, limit.budget // _LAST_SAMPLE_DIVISOR)
+
+    def _next_target(self, sample: _Sample, last: Target | None, kind: Covariance) -> Target:
         if not self.smooth:
-            distinct = np.unique(margins)
-            sigma = max(np.quantile(margins, 1 - _ELITE, method="higher"), distinct[min(1, len(distinct) - 1)])
-            return self._smoothed(margins, sigma, bool(sigma >= 0)), sigma, bool(sigma >= 0)
+            return sharp_target(sample.margins)
+        delta = _DELTA_FULL if kind == "full" else _DELTA_PROJECTED
+        return smooth_target(sample.margins, sample.log_ratios, last, delta)
 
-        def worth(log_target: Array) -> float:
-            return effective_size(normalised(log_target + pool.log_ratios))
-
-        # Weights that are already uneven cannot be made even by smoothing, so the aim follows them.
-        aim = min(
-            size / (1 + delta**2),
-            0.6 * worth(self._smoothed(margins, sigma, False) if np.isfinite(sigma) else 0 * pool.log_ratios),
-        )
-        if hit.mean() >= 0.5 / (1 + delta**2) and worth(self._smoothed(margins, 0, True)) >= 0.3 * aim:
-            return self._smoothed(margins, 0, True), sigma, True
-        known = np.abs(margins[np.isfinite(margins)])
-        high = np.log(min(sigma, 100 * (known.max(initial=0) or 1)))
-        low = high - 40
-        for _ in range(22):
-            middle = (low + high) / 2
-            low, high = (low, middle) if worth(self._smoothed(margins, np.exp(middle), False)) > aim else (middle, high)
-        return self._smoothed(margins, np.exp(high), False), float(np.exp(high)), False
-
-    def _recycled(
-        self,
-        earlier: tuple[Mixture, _Pool],
-        latest: tuple[Mixture, _Pool],
-        log_target: Array,
-        sigma: float,
-        arrived: bool,
-    ) -> tuple[Array, Array]:
-        """Both levels' runs for this level's target, each level counting as much as it is worth."""
-        weights = [normalised(log_target + latest[1].log_ratios)]
-        before = self._smoothed(earlier[1].margins, sigma, arrived) + earlier[1].log_ratios
-        if not np.isfinite(before).any():
-            return latest[1].points, weights[0]
-        weights.append(normalised(before))
-        joined = np.concatenate([own * effective_size(own) for own in weights])
-        return np.vstack([latest[1].points, earlier[1].points]), joined / joined.sum()
-
-    def _slopes(self, limit: LimitState, pool: _Pool, weights: Array, rng: Rng) -> Array:
-        """Gradients at points drawn from the level's target. Only their directions and relative sizes matter."""
-        dimension = limit.dimension
-        count = 200 if self.gradient else min(max(2, len(weights) // (3 * dimension)), limit.left // (4 * dimension))
-        rows = np.unique(rng.choice(len(weights), count, p=weights))
-        rows = rows[np.isfinite(pool.margins[rows])]
-        if not len(rows):
-            return np.empty((0, dimension))
-        if self.gradient:
-            slopes = _given_slopes(limit, self.gradient, pool.points, rows)
-        else:
-            slopes = _differences(limit, pool, rows, rng)
-        slopes = slopes[np.isfinite(slopes).all(axis=1)]
-        return slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
+    def _points_needed(self, dimension: int) -> float:
+        per_input = _POINTS_PER_INPUT_FULL if self.kind(dimension) == "full" else _POINTS_PER_INPUT_PROJECTED
+        return FEWEST_HITS + dimension * per_input
 
 
-def _neighbours(points: Array, step: float) -> Array:
-    """Each of n points moved along each of d axes: (n * d, d)."""
-    return (points[:, None] + step * np.eye(points.shape[1])).reshape(-1, points.shape[1])
+def _with_earlier(points: Array, weights: Array, earlier: _Sample, target: Target) -> tuple[Array, Array]:
+    """This level's points and the last one's, weighted for one target. Each level counts for its effective size."""
+    log_weights = earlier.log_weights(target)
+    if not np.isfinite(log_weights).any():
+        return points, weights
+    joined = np.concatenate([own * effective_size(own) for own in (weights, normalised(log_weights))])
+    return np.vstack([points, earlier.points]), joined / joined.sum()
 
 
-def _given_slopes(limit: LimitState, output: str, points: Array, rows: Array) -> Array:
-    """The model's own derivatives at these rows of the last batch, taken to normal space by the chain rule."""
-    runs, columns = limit.last_runs, limit.inputs.dimension
-    assert runs is not None
-    values = runs.series[output].values if output in runs.series else runs.scalars.get(output)
-    if values is None or any(np.size(values[row]) != columns for row in rows):
-        raise StepError(f"the output '{output}' must hold one derivative for each of the {columns} inputs")
-    own, at = np.reshape([values[row] for row in rows], (-1, columns)), limit.from_normal(points[rows])
-    if not limit.inputs.copulas and limit.dimension == columns:
-        return own * (limit.from_normal(points[rows] + _STEP) - at)
-    moves = limit.from_normal(_neighbours(points[rows], _STEP)).reshape(-1, limit.dimension, columns) - at[:, None]
-    return np.einsum("nji,ni->nj", moves, own)
-
-
-def _differences(limit: LimitState, pool: _Pool, rows: Array, rng: Rng) -> Array:
-    """Forward differences of the margin at these rows."""
-    points, margins = pool.points[rows], pool.margins[rows]
-    is_rounded = limit.printed_step() > _STEP * finite(pool.margins).std() / np.sqrt(limit.dimension) / 10
-    step = _WIDE_STEP if limit.model.stochastic or is_rounded else _STEP
-    if limit.model.stochastic:
-        limit.seed = int(rng.integers(1, 2**29))
-        margins = limit(points)
-    with np.errstate(invalid="ignore"):
-        differences = limit(_neighbours(points, step)).reshape(-1, limit.dimension) - margins[:, None]
-    limit.seed = None
-    return differences
-
-
-def _join_curves(found: Estimate, curves: list[tuple[Array, Array]]) -> None:
-    """Each level knows the exceedance curve above the previous level's runs."""
-    margins, above = found.curve or (np.empty(0), np.empty(0))
-    for own, own_above in reversed(curves):
-        lower = (own < margins.min(initial=np.inf)) & (own >= np.median(own))
-        margins, above = np.append(own[lower], margins), np.append(own_above[lower], above)
-    found.curve = margins, np.maximum.accumulate(above[::-1])[::-1]
+def _joined_curve(tail: Curve, of_levels: list[Curve]) -> Curve:
+    """Continue the last sample's exceedance curve downward, with the upper half of each level's in turn."""
+    margins, probabilities = tail
+    for curve in reversed(of_levels):
+        lower = (curve.margins < margins.min(initial=np.inf)) & (curve.margins >= np.median(curve.margins))
+        margins = np.append(curve.margins[lower], margins)
+        probabilities = np.append(curve.probabilities[lower], probabilities)
+    return Curve(margins, np.maximum.accumulate(probabilities[::-1])[::-1])

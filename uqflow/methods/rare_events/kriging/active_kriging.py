@@ -1,86 +1,156 @@
-"""Active learning of the limit by kriging (Echard and others, 2011), in batches, with importance sampling on it."""
+"""Active learning of the limit by kriging, in the manner of AK-MCS but in batches and with importance sampling.
+
+The model is run where the kriging may misjudge the event (see ``surrogate``). The probability is then that of the
+kriging's mean, found by importance sampling on it, at no run. Its cv adds, in squares, the error of that sampling and
+the kriging's own: the root mean square change in the probability over conditional simulations.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
 from uqflow.methods.base import Context
+from uqflow.methods.rare_events.details import Stage
 from uqflow.methods.rare_events.estimate import WEIGHTS_ALLOWANCE, Estimate, by_importance, log_interval
 from uqflow.methods.rare_events.event import LimitState
-from uqflow.methods.rare_events.importance.candidates import Pool
-from uqflow.methods.rare_events.kriging.bayesian_is import KrigingEvent, second_stage
-from uqflow.methods.rare_events.kriging.surrogate import MAX_RUNS, Learner
-from uqflow.methods.rare_events.rare_event import RareEventResult
-from uqflow.numerics.arrays import Rng
+from uqflow.methods.rare_events.importance.candidates import Candidates
+from uqflow.methods.rare_events.kriging.bayesian_is import SECOND_STAGE_CANDIDATES, KrigingEvent, second_stage
+from uqflow.methods.rare_events.kriging.surrogate import (
+    MAX_RUNS,
+    SMALLEST_BATCH,
+    KrigingSurrogate,
+    smallest_design,
+    unsure_rows,
+)
+from uqflow.methods.rare_events.result import RareEventResult
+from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Gaussian, Mixture
 from uqflow.numerics.weights import effective_size, normalised
 from uqflow.options import Count
 from uqflow.report.views import Section
 
-_LAST_POOL, _ENOUGH_FAILING = 60_000, 1000
-"""Its failing points should be worth this many of equal weight, which gives an error of 3%."""
+_DESIGN_DIVISOR, _BATCH_DIVISOR = 4, 20
+"""The first design takes a quarter of the budget, and each batch a twentieth: 15 fits follow the first."""
+_ROUND_CANDIDATES, _LAST_CANDIDATES = 5000, 60_000
+"""A round needs only a rough probability. The last one's sampling error should not add much to the kriging's."""
+_ENOUGH_FAILING = 1000
+"""The last failing candidates should be worth this many of equal weight, which gives an error of 3%."""
+_SIMULATED_POINTS, _SIMULATIONS = 500, 300
+"""The cost of conditional simulation grows with the cube of its points. 300 draws give a deviation to about 4%."""
+_ERROR_ALLOWANCE = 1.5
+"""Simulated errors are widened by this, since they take the fitted lengths and variance for the true ones."""
+_LEAST_ERROR, _FREEDOM = 0.01, 15
+"""A kriging's own variance holds only if the output is as smooth as it assumes. So no interval claims less than 1%,
+and each has Student's factor for 15 degrees, 2.13."""
+_FEWEST_FAILING, _LARGEST_CV = 3, 0.3
+"""With fewer failing runs, or a larger cv, the limit is more extrapolated than learnt."""
+_SETTLED_ROUNDS = 2
+"""Rounds in a row that must meet `target_cv`, so that a batch has tested the first one's claim."""
+_REPEATED_RUNS = 2
+"""To see whether a solver that is declared stochastic really is."""
 _SAMPLED_SHARE = 0.65
 """Of the budget, for a stochastic solver. The sample's size then limits the precision more than the kriging does."""
-_LEAST_ERROR = 0.01
-"""A kriging's own variance holds only if the output is as smooth as it assumes, so no interval claims less."""
-_DEFENCE = 0.15
+_SOURCE_SHARE = 0.15
 """The share of that sample that is spread more widely than the kriging asks for."""
 
 
-def _on_kriging(learner: Learner, pool: Pool, rng: Rng) -> Estimate:
-    """The probability under the kriging. Its error is the pool's, and the spread of conditional simulations."""
-    found = by_importance(pool.points, pool.scores, pool.log_ratios)
-    found.problems, found.details, found.curve = [], {}, None
-    rows, masses = learner.uncertain(pool, 500)
-    mean = learner.process.predict(pool.points[rows])[:, None]
-    errors = learner.process.simulate(pool.points[rows], 300, rng) - mean
-    if learner.noisy:
-        errors += np.sqrt(learner.process.nugget * learner.process.variance) * rng.standard_normal(errors.shape)
-    changes = masses @ (1.0 * (mean + 1.5 * max(learner.doubt(), learner.surprise) * errors >= 0) - (mean >= 0))
+@dataclass(frozen=True)
+class Round(Stage):
+    """The kriging's estimate after this many runs."""
+
+    runs: int
+    probability: float
+    cv: float
+
+
+def _kriging_error(surrogate: KrigingSurrogate, candidates: Candidates, rng: Rng) -> float:
+    """The root mean square change in the probability, over conditional simulations where the kriging is unsure."""
+    rows, masses = unsure_rows(candidates, _SIMULATED_POINTS, rng)
+    mean = surrogate.gp.predict(candidates.points[rows])[:, None]
+    errors = surrogate.gp.simulate(candidates.points[rows], _SIMULATIONS, rng) - mean  # (points, simulations)
+    if surrogate.is_noisy:
+        errors += surrogate.nugget_deviation * rng.standard_normal(errors.shape)
+    widening = _ERROR_ALLOWANCE * max(surrogate.error_ratio(), surrogate.batch_error_ratio)
+    fails_in_simulation = (mean + widening * errors >= 0).astype(float)
+    changes = masses @ (fails_in_simulation - (mean >= 0))
+    return np.sqrt(np.mean(changes**2))
+
+
+def _on_kriging(surrogate: KrigingSurrogate, candidates: Candidates, rng: Rng) -> Estimate:
+    """The probability that the kriging's mean fails. The ``margins`` of this estimate are scores."""
+    sampled = by_importance(candidates.points, candidates.scores, candidates.log_ratios)
+    # Its problems, details and curve would speak of runs, which these are not.
+    found = Estimate(
+        sampled.probability, sampled.cv, sampled.interval, sampled.points, sampled.margins, sampled.weights
+    )
+    error = _kriging_error(surrogate, candidates, rng)
     if not found.probability:
-        found.interval = None
         found.problems.append("the kriging foresees no failure, but cannot rule one out; raise the budget, or use auto")
     elif found.probability < 1:
-        found.cv = float(np.hypot(found.cv, np.sqrt(np.mean(changes**2)) / found.probability))
-        found.interval = log_interval(
-            found.probability, float(np.hypot(WEIGHTS_ALLOWANCE * found.cv, _LEAST_ERROR)), 15
-        )
+        found.cv = float(np.hypot(found.cv, error / found.probability))
+        cautious_cv = float(np.hypot(WEIGHTS_ALLOWANCE * found.cv, _LEAST_ERROR))
+        found.interval = log_interval(found.probability, cautious_cv, _FREEDOM)
     return found
 
 
-def _last_pool(pool: Pool, rng: Rng) -> Pool:
-    """A large one. Among many inputs its mixture fits poorly, so a Gaussian that is only shifted takes half of it."""
-    pool = Pool.draw(pool.source, pool.score, _LAST_POOL, rng)
-    failing = pool.scores >= 0
-    if not failing.any() or effective_size(weights := normalised(pool.log_ratios[failing])) > _ENOUGH_FAILING:
-        return pool
-    shifted = Mixture([Gaussian.at(weights @ pool.points[failing])], [1.0])
-    return Pool.draw(Mixture.of((0.5, pool.source), (0.5, shifted)), pool.score, _LAST_POOL, rng)
+def _last_candidates(earlier: Candidates, rng: Rng) -> Candidates:
+    """Many more. If the source fits poorly, as among many inputs, a Gaussian that is only shifted gives half."""
+    candidates = Candidates.draw(earlier.source, earlier.score, _LAST_CANDIDATES, rng)
+    failing = candidates.scores >= 0
+    if not failing.any():
+        return candidates
+    weights = normalised(candidates.log_ratios[failing])
+    if effective_size(weights) > _ENOUGH_FAILING:
+        return candidates
+    shifted = Mixture.single(Gaussian.at(weights @ candidates.points[failing]))
+    return Candidates.draw(Mixture.of((0.5, earlier.source), (0.5, shifted)), earlier.score, _LAST_CANDIDATES, rng)
 
 
-def _decay(learner: Learner, pool: Pool, step: float) -> float:
+def _decay(surrogate: KrigingSurrogate, candidates: Candidates, step: float) -> float:
     """How fast the logarithm of the kriging's probability falls as the limit moves, over this step in the margin."""
-    predicted, weights = learner.process.predict(pool.points), np.exp(pool.log_ratios)
-    wider, narrower = (weights[predicted >= learner.level(shift)].sum() for shift in (-step / 2, step / 2))
-    return float(np.log(wider / narrower) / step) if narrower else 2 / step
+    predicted, weights = surrogate.gp.predict(candidates.points), np.exp(candidates.log_ratios)
+    lower_limit, higher_limit = surrogate.warp(np.array([-step / 2, step / 2]))
+    wider, narrower = weights[predicted >= lower_limit].sum(), weights[predicted >= higher_limit].sum()
+    if not narrower:
+        return 2 / step  # half a step then accounts for the whole probability
+    return float(np.log(wider / narrower) / step)
 
 
-def _is_random(limit: LimitState, learner: Learner) -> bool:
-    """Whether a solver that is declared stochastic gives other margins when the runs nearest the limit are repeated."""
-    rows = np.argsort(np.abs(learner.margins))[:2]
-    return not np.array_equal(limit(learner.points[rows]), learner.margins[rows])
+def _stand_in_margins(surrogate: KrigingSurrogate, points: Array) -> Array:
+    """Margins for failing points that were never run: infinite where the nearest run in the event is a failed run."""
+    margins = np.zeros(len(points))
+    if np.isposinf(surrogate.margins).any() and len(points):
+        in_event = surrogate.margins >= 0
+        runs = surrogate.points[in_event]
+        nearest = ((runs**2).sum(axis=1) - 2 * points @ runs.T).argmin(axis=1)
+        margins[np.isposinf(surrogate.margins[in_event][nearest])] = np.inf
+    return margins
 
 
-def _with_noise(limit: LimitState, learner: Learner, batch: int, rng: Rng) -> Estimate:
-    """Kriging gives the mean over a solver's noise, which fails less often than its runs do. So it only guides the
-    last runs, and they make the estimate by importance sampling, whatever the law of the noise."""
+def _has_failing_runs(surrogate: KrigingSurrogate) -> bool:
+    return bool((surrogate.margins >= 0).sum() >= _FEWEST_FAILING)
+
+
+def _is_random(limit: LimitState, surrogate: KrigingSurrogate) -> bool:
+    """Whether the solver gives other margins when the runs nearest the limit are repeated."""
+    rows = np.argsort(np.abs(surrogate.margins))[:_REPEATED_RUNS]
+    return not np.array_equal(limit(surrogate.points[rows]), surrogate.margins[rows])
+
+
+def _with_noise(limit: LimitState, surrogate: KrigingSurrogate, batch: int, rng: Rng) -> Estimate:
+    """The estimate for a stochastic solver.
+
+    Kriging gives the mean over the noise, which fails less often than the runs do. So it only guides the last runs, and
+    they make the estimate by importance sampling, whatever the law of the noise.
+    """
     for_sampling = int(_SAMPLED_SHARE * limit.budget)
     while limit.left > for_sampling:
-        learner.enrich(learner.pool(5000), min(batch, limit.left - for_sampling))
-    return second_stage(limit, learner.pool(40_000), 0.0, _DEFENCE, rng)
+        surrogate.enrich(surrogate.candidates(_ROUND_CANDIDATES), min(batch, limit.left - for_sampling))
+    return second_stage(limit, surrogate.candidates(SECOND_STAGE_CANDIDATES), rng, _SOURCE_SHARE)
 
 
 class ActiveKriging(KrigingEvent):
@@ -96,36 +166,38 @@ class ActiveKriging(KrigingEvent):
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         limit.between_printed = True
-        learner = Learner(limit, max(2 * limit.dimension + 6, limit.left // 4), rng)
-        batch = self.size or max(4, limit.budget // 20)
-        if limit.model.stochastic and _is_random(limit, learner):
-            return _with_noise(limit, learner, batch, rng)
-        levels, settled = [], 0
-        while True:
-            pool = learner.pool(5000)
-            found = _on_kriging(learner, pool, rng)
-            levels.append({"runs": limit.calls, "probability": found.probability, "cv": found.cv})
-            settled = (
-                settled + 1 if self.target_cv and found.cv < self.target_cv and (learner.margins >= 0).sum() > 2 else 0
-            )
-            if not limit.spendable or settled > 1:
-                break
-            learner.enrich(pool, min(limit.spendable, batch))
-        pool = _last_pool(pool, rng)
-        found = _on_kriging(learner, pool, rng)
-        if found.probability and (step := limit.printed_step()):
-            found.decay = _decay(learner, pool, step)
-        found.levels = levels
-        found.margins = np.zeros(len(found.weights))
-        if (broken := np.isposinf(learner.margins)).any() and len(found.points):  # each point goes by its nearest run
-            events = np.flatnonzero(learner.margins >= 0)
-            nearest = ((learner.points[events] ** 2).sum(axis=1) - 2 * found.points @ learner.points[events].T).argmin(
-                axis=1
-            )
-            found.margins[broken[events[nearest]]] = np.inf
-        if found.probability and (found.cv > 0.3 or (learner.margins >= 0).sum() < 3):
-            found.problems.append("the kriging is still unsure of the limit; raise the budget, or use auto")
+        surrogate = KrigingSurrogate(limit, max(smallest_design(limit.dimension), limit.left // _DESIGN_DIVISOR), rng)
+        batch = self.size or max(SMALLEST_BATCH, limit.budget // _BATCH_DIVISOR)
+        if limit.model.stochastic and _is_random(limit, surrogate):
+            return _with_noise(limit, surrogate, batch, rng)
+
+        rounds, candidates = self._enrich(limit, surrogate, batch, rng)
+        candidates = _last_candidates(candidates, rng)
+        found = _on_kriging(surrogate, candidates, rng)
+        found.stages = rounds
+        found.margins = _stand_in_margins(surrogate, found.points)
+        if found.probability:
+            if step := limit.printed_step():
+                found.decay = _decay(surrogate, candidates, step)
+            if found.cv > _LARGEST_CV or not _has_failing_runs(surrogate):
+                found.problems.append("the kriging is still unsure of the limit; raise the budget, or use auto")
         return found
+
+    def _enrich(
+        self, limit: LimitState, surrogate: KrigingSurrogate, batch: int, rng: Rng
+    ) -> tuple[list[Round], Candidates]:
+        """Add batches until the budget is spent or `target_cv` is met. The candidates are those of the last fit."""
+        rounds: list[Round] = []
+        settled_rounds = 0
+        while True:
+            candidates = surrogate.candidates(_ROUND_CANDIDATES)
+            found = _on_kriging(surrogate, candidates, rng)
+            rounds.append(Round(limit.calls, found.probability, found.cv))
+            is_settled = self.target_cv and found.cv < self.target_cv and _has_failing_runs(surrogate)
+            settled_rounds = settled_rounds + 1 if is_settled else 0
+            if not limit.spendable or settled_rounds >= _SETTLED_ROUNDS:
+                return rounds, candidates
+            surrogate.enrich(candidates, min(limit.spendable, batch))
 
     def show(self, result: RareEventResult, context: Context, section: Section) -> None:
         super().show(result, context, section)

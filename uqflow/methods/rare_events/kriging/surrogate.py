@@ -1,4 +1,9 @@
-"""Kriging of an event's margin, enriched in batches where it matters for the probability."""
+"""A kriging of an event's margin, enriched in batches where it matters for the probability.
+
+As in [Bect2015], it has a Matern 5/2 correlation function and is fitted by restricted likelihood. Here it also has a
+linear trend, is fitted to a warped margin (see ``warps``), and has its standard deviations widened to match its
+leave-one-out errors. The criterion for a batch is uqflow's own.
+"""
 
 from __future__ import annotations
 
@@ -9,139 +14,171 @@ from uqflow.methods.designs.optimise import optimise
 from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
 from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
 from uqflow.methods.metamodels.predictor import Scaling
-from uqflow.methods.rare_events.event import LimitState, finite
-from uqflow.methods.rare_events.importance.candidates import Pool, covering
+from uqflow.methods.rare_events.estimate import LOG_GUARD
+from uqflow.methods.rare_events.event import LimitState, finite_margins
+from uqflow.methods.rare_events.importance.candidates import OPTIMISM, Candidates, covering_mixture
+from uqflow.methods.rare_events.kriging.warps import Warp, plausible_warps
 from uqflow.numerics.arrays import Array, Rng, few_threads
 from uqflow.numerics.ranks import positions
 from uqflow.numerics.resampling import systematic
 from uqflow.numerics.weights import normalised
 
-MAX_DIMENSION = 50
-MAX_RUNS = 1000
+MAX_DIMENSION, MAX_RUNS = 50, 1000
+"""Bounds on cost: a fit has a length to find for each input, and each of its steps grows with the cube of the runs."""
+SMALLEST_BATCH = 4
+"""By default. Each batch costs a fit, and a smaller one leaves parallel workers idle."""
+_DESIGN_PER_INPUT, _DESIGN_BASE = 2, 6
+"""A fit has a slope and a length for each input, and a few runs more make its errors measurable."""
+_BUDGET_PER_INPUT, _BUDGET_BASE = 4, 20
+"""Twice the smallest design, and two batches."""
+_BOX, _BOX_UP_TO = 4.5, 6
+"""In up to 6 dimensions, the design fills a box out to 4.5, a probability of 3e-6 along an axis. In more, nearly all
+of a box lies further out than any event."""
+_STRETCH = 3
+"""There the design is normal, stretched so that its usual radius is sqrt(d) + 3."""
+_INPUT_SCALE = 2.0
+"""About the design's standard deviation. It is fixed, so that a fit can start from the last one's lengths."""
+_LEAST_NUGGET = 1e-10
+"""A smaller nugget is there for rounding, not for noise."""
+_FEWEST_NEAR = 10
+"""The leave-one-out errors are judged on the half of the runs nearest the limit, and at least this many."""
+_PARTICLES = 500
+"""For finding where it may fail: a quarter of a network's, since each needs a variance, which is slow."""
+_LEAST_WIDENING, _UNSURE_SHARE = 1.5, 0.02
+"""Errors are widened by at least 1.5, and until 2% of the candidates lie within one of them from the limit."""
+_BATCH_CANDIDATES = 300
+"""A batch is chosen among this many, at a cost that grows with their square."""
+_JITTER = 1e-12
+"""A share of the prior variance that is above the rounding errors of a conditional one."""
+
+
+def smallest_design(dimension: int) -> int:
+    return _DESIGN_PER_INPUT * dimension + _DESIGN_BASE
+
+
+def least_kriging_budget(dimension: int) -> int:
+    return _BUDGET_PER_INPUT * dimension + _BUDGET_BASE
 
 
 def first_design(size: int, dimension: int, rng: Rng) -> Array:
-    """A maximin hypercube, stretched to reach well into the tails."""
+    """A Latin hypercube (size, d) of low discrepancy, stretched to reach well into the tails of normal space."""
     unit = optimise((positions(rng.random((size, dimension))) + 0.5) / size, "discrepancy", rng)
-    return (2 * unit - 1) * 4.5 if dimension <= 6 else ndtri(unit) * (1 + 3 / np.sqrt(dimension))
+    if dimension <= _BOX_UP_TO:
+        return (2 * unit - 1) * _BOX
+    return ndtri(unit) * (1 + _STRETCH / np.sqrt(dimension))
 
 
-def _log_doubt(pool: Pool) -> Array:
-    """Each point's chance of being misjudged, widened so that some of the pool is always in doubt."""
-    return log_ndtr(-np.abs(pool.scores) / max(1.5, np.quantile(np.abs(pool.scores), 0.02)))
+def _log_misjudged(candidates: Candidates) -> Array:
+    """Each one's chance Phi(-|score|) of being on the other side of the limit, widened so that some always have one."""
+    distances = np.abs(candidates.scores)
+    return log_ndtr(-distances / max(_LEAST_WIDENING, np.quantile(distances, _UNSURE_SHARE)))
 
 
-class Learner:
-    """Matern 5/2 around a plane, by restricted likelihood, on the margin or on whichever squashing of it is
-    predicted best."""
+def unsure_rows(candidates: Candidates, size: int, rng: Rng) -> tuple[Array, Array]:
+    """Up to ``size`` candidates drawn by their chance of being misjudged, and the probability that each stands for."""
+    chances = normalised(candidates.log_ratios + _log_misjudged(candidates))
+    rows, counts = np.unique(systematic(chances, size, rng), return_counts=True)
+    return rows, counts / size / chances[rows] * np.exp(candidates.log_ratios[rows]) / len(chances)
 
-    process: GaussianProcess
-    warp: tuple[int, float, float]
 
-    surprise = 1.0
-    """How much larger the errors on the last batch were than the kriging had said, before it saw them."""
+class KrigingSurrogate:
+    """The runs so far, ``points`` (n, d) and ``margins`` (n,), and the Gaussian process ``gp`` of their warp."""
 
     def __init__(self, limit: LimitState, size: int, rng: Rng) -> None:
+        """Run a first design of this size, and fit it."""
         self.limit, self.rng, dimension = limit, rng, limit.dimension
         self.points = first_design(size, dimension, rng)
         self.margins = limit(self.points)
         self.scaling = Scaling(
-            np.zeros(dimension, dtype=int), np.zeros(dimension), np.zeros(dimension), np.full(dimension, 2.0)
+            np.zeros(dimension, dtype=int), np.zeros(dimension), np.zeros(dimension), np.full(dimension, _INPUT_SCALE)
         )
-        self._first_fit()
+        self.warp, self.gp = self._choose_warp()
+        self.batch_error_ratio = 1.0
+        """The errors on the last batch, before it was learnt, over those that the kriging claimed."""
 
-    def level(self, margin: float) -> float:
-        """A margin on the kriging's own scale."""
-        return float(self._warped(*self.warp, margins=np.array([margin]))[0][0])
+    def fit(self, values: Array) -> GaussianProcess:
+        """A fresh fit to these values at the points."""
+        return fit_gaussian_process(self.points, values, Settings(degree=1), self.rng, self.scaling)
 
-    def _warped(self, side: int, origin: float, gap: float, margins: Array | None = None) -> tuple[Array, Array]:
-        """The margins, with 0 kept in place, and the logarithm of the warp's slope. A side of 1 or -1 takes the
-        logarithm of the distance from ``origin``; a side of 0 squashes both ends."""
-        values = np.append(finite(self.margins) if margins is None else margins, 0)
-        if not side:
-            return np.arcsinh(values / gap)[:-1], -np.log(np.hypot(values, gap))[:-1]
-        distances = side * (values - origin) + gap / 2
-        logs = np.arcsinh(distances / gap)
-        return side * (logs[:-1] - logs[-1]), -np.log(np.hypot(distances, gap))[:-1]
+    def _choose_warp(self) -> tuple[Warp, GaussianProcess]:
+        """The warp whose leave-one-out errors are least, by their geometric mean in the margin's own unit.
 
-    def _first_fit(self) -> None:
-        """The warp is chosen on the first design alone: later runs crowd at the limit, where all warps agree."""
-        values = finite(self.margins)
-        warps = [(0, 0.0, 1e3 * (np.abs(values).max() or 1))]
-        for side in (1, -1):
-            least, next_least, median, most = np.quantile(side * values, [0, 0.05, 0.5, 1])
-            if most - median > 3 * (median - least) > 0 and least < 0:
-                least_gap = 0.03 * (next_least - least) or 1e-3 * (median - least)
-                warps += [(side, side * least, gap) for gap in np.geomspace(least_gap, median - least, 4)]
-        if np.abs(values).max() > 5 * np.median(np.abs(values)) > 0:
-            warps.append((0, 0.0, 0.3 * np.median(np.abs(values))))
+        It is chosen on the first design alone: later runs crowd at the limit, where all warps agree.
+        """
+        margins = finite_margins(self.margins)
+        warps = plausible_warps(margins)
         fits, merits = [], []
         for warp in warps:
-            warped, slopes = self._warped(*warp)
-            fits.append(fit_gaussian_process(self.points, warped, Settings(degree=1), self.rng, self.scaling))
-            merits.append(np.mean(slopes - np.log(np.abs(fits[-1].leave_one_out()[0] - warped) + 1e-300)))
-        self.warp, self.process = warps[best := int(np.argmax(merits))], fits[best]
+            values = warp(margins)
+            fits.append(self.fit(values))
+            predicted, _ = fits[-1].leave_one_out()
+            merits.append(np.mean(warp.log_slope(margins) - np.log(np.abs(predicted - values) + LOG_GUARD)))
+        best = int(np.argmax(merits))
+        return warps[best], fits[best]
 
     @property
-    def noisy(self) -> bool:
-        return self.process.nugget > 1e-10
+    def is_noisy(self) -> bool:
+        return self.gp.nugget > _LEAST_NUGGET
 
-    def doubt(self) -> float:
-        """How much larger the left-out errors are than the kriging says, among the runs nearest to the limit."""
-        predicted, deviations = self.process.leave_one_out()
-        near = np.argsort(np.abs(self.process.values))[: max(10, len(predicted) // 2)]
-        return float(max(1.0, np.sqrt(np.mean(((predicted - self.process.values) / deviations)[near] ** 2))))
+    @property
+    def nugget_deviation(self) -> float:
+        return np.sqrt(self.gp.nugget * self.gp.variance)
 
-    def pool(self, size: int) -> Pool:
-        process, doubt = self.process, self.doubt()
-        noise = np.sqrt(process.nugget * process.variance) if self.noisy else 0.0
+    def error_ratio(self) -> float:
+        """The leave-one-out errors near the limit over those that the kriging claims, and at least 1."""
+        predicted, deviations = self.gp.leave_one_out()
+        near = np.argsort(np.abs(self.gp.values))[: max(_FEWEST_NEAR, len(predicted) // 2)]
+        return float(max(1.0, np.sqrt(np.mean(((predicted - self.gp.values) / deviations)[near] ** 2))))
+
+    def candidates(self, size: int) -> Candidates:
+        """Points where the kriging may fail. Their score stays that of the present fit."""
+        gp, error_ratio = self.gp, self.error_ratio()
+        noise = self.nugget_deviation if self.is_noisy else 0.0
 
         def score(points: Array) -> Array:
-            return process.predict(points) / (doubt * np.hypot(process.std(points), noise))
+            return gp.predict(points) / (error_ratio * np.hypot(gp.std(points), noise))
 
-        def hopeful(points: Array) -> Array:
-            return process.predict(points) + 1.5 * doubt * np.hypot(process.std(points), noise)
+        def optimistic(points: Array) -> Array:
+            return gp.predict(points) + OPTIMISM * error_ratio * np.hypot(gp.std(points), noise)
 
+        no_anchors = np.empty((0, self.limit.dimension))
         with few_threads():
-            source = covering(
-                score, hopeful, self.limit.dimension, self.rng, np.empty((0, self.limit.dimension)), particles=500
-            )
-            return Pool.draw(source, score, size, self.rng)
+            source = covering_mixture(score, optimistic, no_anchors, self.rng, _PARTICLES)
+            return Candidates.draw(source, score, size, self.rng)
 
-    def uncertain(self, pool: Pool, size: int) -> tuple[Array, Array]:
-        """Rows of the pool drawn by their chance of being misjudged, and the probability that each stands for."""
-        logs = pool.log_ratios + _log_doubt(pool)
-        chances = normalised(logs)
-        rows, counts = np.unique(systematic(chances, size, self.rng), return_counts=True)
-        return rows, counts / size / chances[rows] * np.exp(pool.log_ratios[rows]) / len(chances)
+    def enrich(self, candidates: Candidates, size: int) -> None:
+        """Run and learn the batch that most lowers the variance where the kriging may misjudge the event.
 
-    def enrich(self, pool: Pool, size: int) -> None:
-        """Run the points that, one after the other, explain the most of the doubt that is left."""
-        rows, masses = self.uncertain(pool, 300)
-        candidates, stakes = pool.points[rows], masses * np.exp(_log_doubt(pool)[rows])
-        covariance = self.process.covariance(candidates) / self.process.variance
-        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0) + 1e-12)  # above the rounding errors
-        before = covariance.diagonal().copy()
+        With C the conditional covariance, a run at i takes C_ij^2 / C_ii off the variance at j, whatever its result. So
+        the batch is built greedily: each point has the largest sum over j of that share of j's first variance, times
+        the probability that is at stake at j.
+        """
+        rows, masses = unsure_rows(candidates, _BATCH_CANDIDATES, self.rng)
+        points = candidates.points[rows]
+        stakes = masses * np.exp(_log_misjudged(candidates)[rows])
+        covariance = self.gp.covariance(points) / self.gp.variance
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0) + _JITTER)
+        stakes_per_variance = stakes / covariance.diagonal()
         chosen: list[int] = []
         for _ in range(min(size, len(rows))):
-            left = np.maximum(covariance.diagonal(), 1e-12)
-            gains = (covariance**2 / left[:, None]) @ (stakes / before)
-            gains[chosen] = -1
-            chosen.append(best := int(np.nan_to_num(gains).argmax()))
-            covariance = covariance - np.outer(covariance[best], covariance[best]) / left[best]
-        self.add(candidates[chosen])
+            variances = np.maximum(covariance.diagonal(), _JITTER)
+            gains = (covariance**2 / variances[:, None]) @ stakes_per_variance
+            gains[chosen] = -1  # never the same point twice
+            best = int(np.nan_to_num(gains).argmax())
+            chosen.append(best)
+            covariance = covariance - np.outer(covariance[best], covariance[best]) / variances[best]
+        self._learn(points[chosen])
 
-    def add(self, points: Array) -> None:
-        self.points, self.margins = np.vstack([self.points, points]), np.append(self.margins, self.limit(points))
-        values = self._warped(*self.warp)[0]
-        deviations = np.hypot(self.process.std(points), np.sqrt(self.process.nugget * self.process.variance))
-        self.surprise = float(
-            np.sqrt(np.mean(((values[-len(points) :] - self.process.predict(points)) / deviations) ** 2))
-        )
-        # From time to time the lengths start afresh, since the first design may have been too thin to find them.
-        if len(values).bit_length() > len(self.process.values).bit_length():
-            self.process = fit_gaussian_process(self.points, values, Settings(degree=1), self.rng, self.scaling)
+    def _learn(self, points: Array) -> None:
+        self.points = np.vstack([self.points, points])
+        self.margins = np.append(self.margins, self.limit(points))
+        values = self.warp(finite_margins(self.margins))
+        claimed = np.hypot(self.gp.std(points), self.nugget_deviation)
+        errors = values[-len(points) :] - self.gp.predict(points)
+        self.batch_error_ratio = float(np.sqrt(np.mean((errors / claimed) ** 2)))
+        # The first design may have been too thin to find the lengths, so they start afresh at each power of 2 in runs.
+        if len(values).bit_length() > len(self.gp.values).bit_length():
+            self.gp = self.fit(values)
         else:
-            self.process = fit_gaussian_process(
-                self.points, values, Settings(degree=1, noise=self.noisy), self.rng, start=self.process
-            )
+            settings = Settings(degree=1, noise=self.is_noisy)
+            self.gp = fit_gaussian_process(self.points, values, settings, self.rng, start=self.gp)

@@ -1,13 +1,20 @@
-"""Graph-informed importance sampling for processes (Chennetier and others)."""
+"""Graph-informed importance sampling for processes [Chennetier].
+
+The *committor* xi(v) is the chance of failing before the horizon from the regime v. Multiplying the rate of each jump
+v -> w by xi(w) / xi(v) would give an estimate with no variance. ``uqflow.pdmp.steering`` approximates xi, and tunes it
+on a few rounds of trajectories. Those that follow, steered by the tuned xi, alone make the estimate.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from pydantic import Field
 
 from uqflow.errors import StepError, StudyError, listing
 from uqflow.methods.base import Forecast, Plan
+from uqflow.methods.rare_events.details import Stage
 from uqflow.methods.rare_events.estimate import Estimate
 from uqflow.methods.rare_events.pdmp.missions import estimate_mission
 from uqflow.methods.rare_events.rare_event import RareEvent
@@ -18,6 +25,22 @@ from uqflow.pdmp.model import ProcessModel
 from uqflow.pdmp.routes import find_routes, inputs_that_decide, inputs_used
 from uqflow.pdmp.steering import Steering
 from uqflow.pdmp.trajectories import simulate
+
+_CHAIN_ROUNDS, _HITTING_TIME_ROUNDS = 2, 6
+"""Of tuning. The chain's committor already knows the rates, whereas hitting times know only the graph."""
+_ROUND_DIVISOR, _LARGEST_ROUND = 20, 5000
+"""A round takes a twentieth of the budget, up to this many trajectories: it has only a few parameters to tune."""
+_LEAST_BUDGET = 200
+"""A round then has ten trajectories."""
+_NAMES_SHOWN = 6
+
+
+@dataclass(frozen=True)
+class Round(Stage):
+    """One round of tuning."""
+
+    trajectories: int
+    failed: int
 
 
 class GraphIs(RareEvent):
@@ -33,10 +56,10 @@ class GraphIs(RareEvent):
 
     @property
     def _rounds(self) -> int:
-        return 2 if self.committor == "chain" else 6
+        return _CHAIN_ROUNDS if self.committor == "chain" else _HITTING_TIME_ROUNDS
 
     def least_budget(self, dimension: int) -> int:
-        return max(200, (self._rounds + 1) * (self.size or 0))
+        return max(_LEAST_BUDGET, (self._rounds + 1) * (self.size or 0))
 
     def plan(self, plan: Plan) -> Forecast:
         if plan.process is None:
@@ -49,6 +72,7 @@ class GraphIs(RareEvent):
         return super().plan(plan)
 
     def mission(self, model: ProcessModel, budget: int, rng: Rng) -> tuple[Estimate, int]:
+        """If the process has uncertain inputs, first search their tails for other routes to failure."""
         system = model.system
         if not (names := inputs_used(system)):
             return self._steered(model, Steering(system, self.committor), budget, rng)
@@ -59,27 +83,31 @@ class GraphIs(RareEvent):
             # If the fault is not peculiar to the tails, this raises it again.
             found, calls = self._steered(model, Steering(system, self.committor), budget, rng)
             found.warnings.append(
-                f"Far in the tails of {listing(names, 6)}, {error}. So a route to failure that opens only there may be "
-                "missing; correct that, or truncate their laws."
+                f"Far in the tails of {listing(names, _NAMES_SHOWN)}, {error}. So a route to failure that opens only "
+                "there may be missing; correct that, or truncate their laws."
             )
             return found, calls
         if not search.is_thorough and (deciding := inputs_that_decide(system)):
             found.warnings.append(
-                f"The process has too many regimes to search the tails of {listing(deciding, 6)}, so a route to "
-                "failure that opens only there may be missing. Merge components, or make each a constant at a "
+                f"The process has too many regimes to search the tails of {listing(deciding, _NAMES_SHOWN)}, so a "
+                "route to failure that opens only there may be missing. Merge components, or make each a constant at a "
                 "severe value to see what it changes."
             )
         return found, calls
 
     def _steered(self, model: ProcessModel, steering: Steering, budget: int, rng: Rng) -> tuple[Estimate, int]:
-        size, levels = self.size or min(budget // 20, 5000), []
+        """Tune the steering, and spend the rest of the budget on the estimate."""
+        size = self.size or min(budget // _ROUND_DIVISOR, _LARGEST_ROUND)
+        rounds = []
         for _ in range(self._rounds):
-            paths = simulate(model.system, size, rng, steering.policy(), exposures=True)
-            steering.learn(paths)
-            levels.append({"trajectories": size, "failed": int(paths.failed.sum())})
-        spent = self._rounds * size
-        found, done = estimate_mission(model, budget - spent, rng, steering, self.target_cv)
-        found.levels, found.details["theta"] = [dict(level) for level in levels], steering.tunings[0].theta
-        if found.details.get("variance_ratio"):
-            found.details["variance_ratio"] *= (budget - spent) / (done + spent)
-        return found, done + spent
+            trajectories = simulate(model.system, size, rng, steering.policy(), exposures=True)
+            steering.learn(trajectories)
+            rounds.append(Round(size, int(trajectories.failed.sum())))
+        on_tuning = self._rounds * size
+        found, done = estimate_mission(model, budget - on_tuning, rng, steering, self.target_cv)
+        found.stages = rounds
+        found.details.theta = steering.tunings[0].theta
+        weights = found.details.trajectories
+        if weights and weights.variance_ratio:  # compare at the trajectories really simulated, the tuning's too
+            weights.variance_ratio *= (budget - on_tuning) / (done + on_tuning)
+        return found, done + on_tuning

@@ -10,10 +10,15 @@ from uqflow.numerics.arrays import Array, Rng
 from uqflow.options import Options
 
 GROUP = "uqflow.kernels"
+_GAIN = 1.5
+"""Of the step's tuning. A level has only about ten moves, so one with no acceptance at first cuts the step by 40%."""
 
 
 class Kernel:
-    """A reversible move for the standard normal law. Subset simulation then rejects those that leave the level."""
+    """A Markov kernel that is reversible for the standard normal law.
+
+    Subset simulation then rejects the moves that leave the level, which keeps the law within it.
+    """
 
     Settings: type[Options] = Options
     """What the step's ``kernel_options`` may hold."""
@@ -22,40 +27,61 @@ class Kernel:
         self.settings = settings
 
     def start(self, seeds: Array, ancestors: Array, rng: Rng) -> None:
-        """A level begins, with a chain from each seed. Seeds with one ancestor in the first level are related."""
+        """A level begins, with a chain from each of the ``seeds`` (n, d).
+
+        ``ancestors`` (n,) numbers the point of the first level that each descends from. Seeds with one are related.
+        """
 
     def move(self, points: Array, chains: Array, rng: Rng) -> Array:
-        """The next points of these chains. A point that comes back unchanged costs no run."""
+        """Propose the next points (m, d) of the ``chains`` (m,). A point that comes back unchanged costs no run."""
         raise NotImplementedError
 
     def adapt(self, acceptance: float) -> None:
-        """The share of the last moves that changed the point and stayed in the level."""
+        """Learn from the share of the last moves that changed the point and stayed in the level."""
 
 
 class _Stepping(Kernel):
-    """Its step is tuned between moves, to a share of accepted ones."""
+    """A kernel whose step is tuned toward a share ``aim`` of accepted moves.
 
-    step, longest, aim = 0.6, 1.0, 0.33
+    After a level's k-th move, log(step) grows by gain * (acceptance - aim) / sqrt(k). The changes die down, so that
+    the chains keep their law, and the next level starts from the step that this one ended with.
+    """
+
+    step = 0.6
+    """The first one, which tuning soon replaces."""
+    longest = 1.0
+    aim = 0.33
+    """Longer steps are rejected more often, and shorter ones go nowhere; either way a chain's points stay alike."""
 
     def start(self, seeds: Array, ancestors: Array, rng: Rng) -> None:
         self.moves = 0
 
     def adapt(self, acceptance: float) -> None:
         self.moves += 1
-        self.step = min(self.longest, self.step * np.exp(1.5 * (acceptance - self.aim) / np.sqrt(self.moves)))
+        self.step = min(self.longest, self.step * np.exp(_GAIN * (acceptance - self.aim) / np.sqrt(self.moves)))
 
 
 class Conditional(_Stepping):
-    """Adaptive conditional sampling (Papaioannou and others, 2015). It does not suffer from the dimension."""
+    """Adaptive conditional sampling: x' = sqrt(1 - step^2) x + step z, with z standard normal.
+
+    x and x' are jointly normal with one law, so the move is reversible with no Metropolis test, in any dimension. The
+    longest step, 1, is an independent draw.
+    """
 
     def move(self, points: Array, chains: Array, rng: Rng) -> Array:
         return np.sqrt(1 - self.step**2) * points + self.step * rng.standard_normal(points.shape)
 
 
 class Componentwise(_Stepping):
-    """The modified Metropolis algorithm (Au and Beck, 2001)."""
+    """The modified Metropolis algorithm, as given in [Bouafia, chapter 1, section V].
 
-    step, longest = 0.8, 2.4
+    Each coordinate takes a normal step, and keeps it with probability min(1, phi(x') / phi(x)). That is the probability
+    that an exponential draw exceeds (x'^2 - x^2) / 2.
+    """
+
+    step = 0.8
+    longest = 2.4
+    """About the step at which a random walk on one normal coordinate mixes fastest."""
 
     def move(self, points: Array, chains: Array, rng: Rng) -> Array:
         tried = points + self.step * rng.standard_normal(points.shape)
@@ -63,9 +89,15 @@ class Componentwise(_Stepping):
 
 
 class RandomWalk(_Stepping):
-    """Metropolis' random walk. It slows down as the dimension grows."""
+    """Metropolis' random walk, as given in [Bouafia, algorithm 1]: the same test, on the whole point at once.
 
-    step, longest, aim = 1.5, 6.0, 0.25
+    ``step`` is the length of the whole move. Each coordinate gets 1 / sqrt(d) of it, so the walk slows as d grows.
+    """
+
+    step = 1.5
+    longest = 6.0
+    aim = 0.25
+    """Lower than the others', since the Metropolis test rejects moves too, and those cost no run."""
 
     def move(self, points: Array, chains: Array, rng: Rng) -> Array:
         tried = points + self.step / np.sqrt(points.shape[1]) * rng.standard_normal(points.shape)
@@ -81,6 +113,7 @@ _BUILT_IN: dict[str, type[Kernel]] = {
 
 
 def load_kernel(name: str) -> type[Kernel]:
+    """A built-in kernel's class, or a plugin's."""
     if name in _BUILT_IN:
         return _BUILT_IN[name]
     points = entry_points.installed(GROUP)

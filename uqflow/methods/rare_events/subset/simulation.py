@@ -1,7 +1,15 @@
-"""Subset simulation (Au and Beck, 2001), within a budget.
+"""Subset simulation within a budget, as in [Bouafia, algorithm 2].
 
-OpenTURNS has it too, but cannot hold a budget, take other kernels, or give an interval that allows for the correlation
-between levels.
+For thresholds t_1 < t_2 < ... < t_m < 0 on the margin g,
+
+    P(g >= 0) = P(g > t_1) P(g > t_2 | g > t_1) ... P(g >= 0 | g > t_m).
+
+Level 0 is a plain sample. The next threshold is the margin that a set share of a level's points exceed. Those points
+seed Markov chains, which reject every move to or below the threshold, and so make the next level. Each factor is
+estimated by the share of a level that is kept; ``estimator`` multiplies them, and gives the error.
+
+Sharing a budget among levels whose number is not yet known is uqflow's own. OpenTURNS has subset simulation too, but
+cannot hold a budget, take other kernels, or give an interval that allows for the correlation between levels.
 """
 
 from __future__ import annotations
@@ -12,250 +20,246 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from uqflow.methods.rare_events.estimate import Estimate, exceedance, log_interval
 from uqflow.methods.rare_events.subset.kernels import Conditional, Kernel
 from uqflow.numerics.arrays import Array, Rng
-from uqflow.numerics.weights import effective_size
 from uqflow.options import Options
 
-_SMALLEST_LEVEL = 40
-_FLOOR = 1e-30
+SMALLEST_LEVEL = 40
+"""At the usual share of 0.1, this many points leave only four seeds."""
+_LEAST_MASS = 1e-30
+"""Levels stop here, since an event that cannot happen would otherwise draw them on for ever."""
+_FIRST_LEVEL_DIVISOR, _SMALL_FIRST_LEVEL_DIVISOR = 7, 3
+"""Level 0 takes a seventh of the budget, which suits a probability near 1e-6; and up to a third of a small budget."""
+_NEAR_ENOUGH = 0.6
+"""A level is the last if the event holds this share of what the next would keep: one more would gain too little."""
+_WORTH_EXTENDING = 0.15
+"""Runs that are left at the end go to the last level, if they would enlarge it by over this share."""
+_FEWEST_SEEDS, _FLAT_LEVEL_ROOM = 5, 3
+"""A level that ties leave with fewer seeds than this is doubled first, while 3 times its size is left to spend."""
+
+# Foreseeing how many levels are to come. A wrong guess only makes the levels uneven.
+_SLOPE_QUANTILES, _SLOPE_SHARES_ABOVE = (0.2, 0.6), (0.8, 0.4)
+"""With the next threshold, these quantiles of a level give two slopes of the margin against the reliability index."""
+_BEND_FACTOR, _LEAST_BEND = 1.6, 0.3
+"""The slopes lie half the whole span apart, so the true factor is 2; less discounts their noise, as does ignoring a
+slight bend."""
+_USUAL_INDEX = 4.5
+"""The guess where ties leave no slope: a probability of 3e-6."""
+_LEAST_INDEX, _MOST_INDEX, _MOST_INDEX_AHEAD = 1, 5.7, 1.5
+"""A guess is at most 5.7 (6e-9), or 1.5 beyond the next level, so that a wild one cannot starve this level."""
+_LAST_LEVEL = 0.9
+"""What the last level counts for, beside the steps to it."""
+_FEWEST_TO_COME, _FEWEST_TO_COME_IN_SIGHT, _IN_SIGHT = 2, 1.3, 5
+"""No level takes over half of what is left, or 1 / 1.3 of it once more than 5 points have reached the event."""
 
 
 @dataclass
 class Level:
-    """A sample of the standard normal law, given that the margin is above ``floor``."""
+    """A sample of the standard normal law, given that the margin is above ``threshold``."""
 
     points: Array
+    """(n, d): the seeds first, and then the chains' later states, step by step."""
     margins: Array
-    floor: float
+    threshold: float
     mass: float
-    """The probability of being above the floor."""
+    """The estimated probability of being above the threshold."""
     chains: Array
-    """Each point's chain; in the first level, each is its own."""
-    origins: Array
-    """For each chain, the chain of the level before that it started from."""
+    """(n,): each point's chain. In level 0, each point is a chain of its own."""
+    parents: Array
+    """For each chain, the chain of the level before that gave it its seed."""
     acceptance: float = np.nan
     kept: Array = field(default_factory=lambda: np.empty(0, dtype=bool))
-    """Which points are in the next level, or in the event."""
+    """(n,): which points are above the next threshold, or, in the last level, in the event."""
 
+    def chain_ends(self) -> Array:
+        """The row of each chain's latest point."""
+        _, from_the_end = np.unique(self.chains[::-1], return_index=True)
+        return len(self.chains) - 1 - from_the_end
 
-def _foreseen_index(level: Level, above: float, mass: float) -> float:
-    """The reliability index at which the margin would reach 0, were it to go on rising, and steepening, as it has."""
-    margins = np.append(np.quantile(level.margins, [0.2, 0.6], method="lower"), above)
-    indices = -ndtri(np.array([0.8 * level.mass, 0.4 * level.mass, mass]))
-    with np.errstate(all="ignore"):
-        slopes = np.diff(margins) / np.diff(indices)
-        bend = 1.6 * np.log(slopes[1] / slopes[0]) / (indices[2] - indices[0])
-        reach = -above / slopes[1]
-        return float(np.nan_to_num(indices[2] + (np.log1p(bend * reach) / bend if bend > 0.3 else reach), nan=4.5))
+    def next_threshold(self, share: float) -> float | None:
+        """The margin that the nearest share to this one exceeds, ties allowed for. None if all margins are equal."""
+        values, counts = np.unique(self.margins, return_counts=True)
+        shares_above = 1 - np.cumsum(counts)[:-1] / len(self.margins)
+        if not len(shares_above):
+            return None
+        return float(values[np.abs(np.log(shares_above / share)).argmin()])
 
 
 @dataclass
-class Ladder:
-    """The levels that lead to an event. With ``until``, they stop once a probability that small is reached."""
+class SubsetSimulation:
+    """The levels that lead to an event, or to a far quantile."""
 
     margin: Callable[[Array], Array]
+    """Takes points (n, d) to margins (n,)."""
     dimension: int
     budget: int
     rng: Rng
     size: int | None = None
+    """Points in each level. By default the budget is shared among the levels."""
     share: float = 0.1
+    """Of each level, the part that seeds the next."""
     moves: int = 1
+    """Of the kernel, between one kept point of a chain and the next."""
     kernel: Kernel = field(default_factory=lambda: Conditional(Options()))
-    until: float | None = None
+    tail_probability: float | None = None
+    """If given, the goal is not the margin 0, but the ``quantile`` that is reached with this probability."""
     reserve: int = 0
     """Calls of the budget that are left unspent. They come off the last level, so the others keep their sizes."""
-    levels: list[Level] = field(default_factory=list)
-    calls: int = 0
-    threshold: float = 0.0
-    reached: bool = False
+
+    levels: list[Level] = field(default_factory=list, init=False)
+    calls: int = field(default=0, init=False)
+    quantile: float = field(default=0.0, init=False)
+    reached: bool = field(default=False, init=False)
+    """Whether the last level holds enough of the goal."""
+
+    @property
+    def _left(self) -> int:
+        return self.budget - self.calls
 
     @property
     def _spendable(self) -> int:
-        return self.budget - self.reserve - self.calls
+        return self._left - self.reserve
 
-    def _run(self, points: Array) -> Array:
+    def run(self) -> SubsetSimulation:
+        """Add levels until the goal or the budget is reached. Called again with a larger budget, it goes on."""
+        if not self.levels:
+            self._start()
+        while True:
+            level = self.levels[-1]
+            threshold = level.next_threshold(self.share)
+            self._judge(level, threshold)
+            if self.reached:
+                if self.size or self._spendable <= max(SMALLEST_LEVEL, _WORTH_EXTENDING * len(level.margins)):
+                    return self
+                self._extend(self._left)
+            elif level.mass < _LEAST_MASS or not self._can_afford_a_level():
+                return self
+            elif threshold is None or self._is_short_of_seeds(level, threshold):
+                self._extend(min(self._left, len(level.margins)))  # a flat level: look further before leaving it
+            else:
+                level.kept = level.margins > threshold
+                self._add_level(threshold, self.size or self._next_size(level, threshold))
+
+    def _evaluate(self, points: Array) -> Array:
         self.calls += len(points)
         return self.margin(points) if len(points) else np.empty(0)
 
-    def climb(self) -> Ladder:
-        """Called again with a larger budget, it goes on from where it stopped."""
-        if not self.levels:
-            self._first(self.size or max(min(self.budget // 3, 2 * _SMALLEST_LEVEL), self.budget // 7))
-        while True:
-            level, left = self.levels[-1], self.budget - self.calls
-            above = self._next_floor(level)
-            self.reached, level.kept = self._arrived(level, above)
-            if self.reached and not self.size and self._spendable > max(_SMALLEST_LEVEL, 0.15 * len(level.margins)):
-                self._extend(left)
-            elif (
-                self.reached
-                or self._spendable < _SMALLEST_LEVEL
-                or level.mass < _FLOOR
-                or (self.size and left < self.size * self.moves * (1 - self.share))
-            ):
-                return self
-            elif above is None or (
-                (level.margins > above).sum() < min(5, self.share * len(level.margins) / 2)
-                and left > 3 * len(level.margins)
-            ):
-                self._extend(min(left, len(level.margins)))  # a flat level: look further before stepping off it
-            else:
-                level.kept = level.margins > above
-                self._step(level, above, self.size or self._next_size(level, above, left))
+    def _start(self) -> None:
+        if_small = min(self.budget // _SMALL_FIRST_LEVEL_DIVISOR, 2 * SMALLEST_LEVEL)
+        size = min(self.size or max(if_small, self.budget // _FIRST_LEVEL_DIVISOR), self._spendable)
+        points = self.rng.standard_normal((size, self.dimension))
+        self.levels.append(Level(points, self._evaluate(points), -np.inf, 1.0, np.arange(size), np.arange(size)))
 
-    def _first(self, size: int) -> None:
-        points = self.rng.standard_normal((min(size, self._spendable), self.dimension))
-        self.levels.append(
-            Level(points, self._run(points), -np.inf, 1.0, np.arange(len(points)), np.arange(len(points)))
-        )
+    def _judge(self, level: Level, next_threshold: float | None) -> None:
+        """Mark the level's points that are in the goal as kept, and note whether they are enough to stop."""
+        if self.tail_probability:
+            wanted_share = min(1.0, self.tail_probability / level.mass)
+            self.quantile = float(np.quantile(level.margins, 1 - wanted_share, method="lower"))
+            level.kept = level.margins >= self.quantile
+            self.reached = wanted_share >= _NEAR_ENOUGH * self.share
+        else:
+            level.kept = level.margins >= 0
+            seeds = 0 if next_threshold is None else (level.margins > next_threshold).sum()
+            self.reached = bool(level.kept.any() and level.kept.sum() >= _NEAR_ENOUGH * seeds)
 
-    def _next_floor(self, level: Level) -> float | None:
-        """The margin above which the share of points is nearest to the wanted one, ties allowed for."""
-        values, counts = np.unique(level.margins, return_counts=True)
-        shares = 1 - np.cumsum(counts)[:-1] / len(level.margins)
-        return float(values[np.abs(np.log(shares / self.share)).argmin()]) if len(shares) else None
+    def _can_afford_a_level(self) -> bool:
+        if self.size and self._left < self.size * self.moves * (1 - self.share):  # the seeds cost nothing
+            return False
+        return self._spendable >= SMALLEST_LEVEL
 
-    def _arrived(self, level: Level, above: float | None) -> tuple[bool, Array]:
-        if self.until:
-            wanted = min(1.0, self.until / level.mass)
-            self.threshold = float(np.quantile(level.margins, 1 - wanted, method="lower"))
-            return wanted >= 0.6 * self.share, level.margins >= self.threshold
-        hit = level.margins >= 0
-        return bool(hit.any() and (above is None or hit.sum() >= 0.6 * (level.margins > above).sum())), hit
+    def _is_short_of_seeds(self, level: Level, threshold: float) -> bool:
+        size, seeds = len(level.margins), (level.margins > threshold).sum()
+        return bool(seeds < min(_FEWEST_SEEDS, self.share * size / 2) and self._left > _FLAT_LEVEL_ROOM * size)
 
-    def _next_size(self, level: Level, above: float, left: int) -> int:
-        """Share what is left among the levels to come, foreseen from the slope of the reliability index."""
+    def _next_size(self, level: Level, threshold: float) -> int:
+        """The points of the next level, if the runs that are left are shared evenly among those to come."""
         mass = level.mass * level.kept.mean()
-        target = self.until or ndtr(-np.clip(_foreseen_index(level, above, mass), 1, max(5.7, 1.5 - ndtri(mass))))
-        to_come = max(np.log(target / mass) / np.log(self.share), 0) + 0.9
-        to_come = max(to_come, 1.3 if self.until or (level.margins >= 0).sum() > 5 else 2)
-        return max(_SMALLEST_LEVEL, int(left / to_come / self.moves / (1 - self.share)))
+        if self.tail_probability:
+            goal, is_in_sight = self.tail_probability, True
+        else:
+            most_index = max(_MOST_INDEX, _MOST_INDEX_AHEAD - ndtri(mass))
+            goal = ndtr(-np.clip(_foreseen_index(level, threshold, mass), _LEAST_INDEX, most_index))
+            is_in_sight = (level.margins >= 0).sum() > _IN_SIGHT
+        to_come = max(np.log(goal / mass) / np.log(self.share), 0) + _LAST_LEVEL
+        to_come = max(to_come, _FEWEST_TO_COME_IN_SIGHT if is_in_sight else _FEWEST_TO_COME)
+        return max(SMALLEST_LEVEL, int(self._left / to_come / self.moves / (1 - self.share)))
 
     def _ancestors(self) -> Array:
-        """For each chain of the last level, the point of the first that it descends from."""
-        ancestors = self.levels[0].origins
+        """For each chain of the last level, the point of level 0 that it descends from."""
+        ancestors = self.levels[0].parents
         for level in self.levels[1:]:
-            ancestors = ancestors[level.origins]
+            ancestors = ancestors[level.parents]
         return ancestors
 
-    def _step(self, level: Level, floor: float, size: int) -> None:
-        seeds = np.flatnonzero(level.kept)
-        if len(seeds) > size // 2:  # most of the level is tied above the floor
+    def _add_level(self, threshold: float, size: int) -> None:
+        """Start a chain from each kept point of the last level, and run them until they hold ``size`` points."""
+        last = self.levels[-1]
+        seeds = np.flatnonzero(last.kept)
+        if len(seeds) > size // 2:  # ties kept too many, and each chain must have room to move
             seeds = self.rng.choice(seeds, size // 2, replace=False)
-        seeds = self.rng.permutation(seeds)
-        mass = level.mass * float(level.kept.mean())
+        seeds = self.rng.permutation(seeds)  # the first chains may get one step more than the others
+        mass = last.mass * float(last.kept.mean())
         self.levels.append(
-            Level(level.points[seeds], level.margins[seeds], floor, mass, np.arange(len(seeds)), level.chains[seeds])
+            Level(last.points[seeds], last.margins[seeds], threshold, mass, np.arange(len(seeds)), last.chains[seeds])
         )
-        self.kernel.start(level.points[seeds], self._ancestors(), self.rng)
-        self._extend(min((size - len(seeds)) * self.moves, self.budget - self.calls))
+        self.kernel.start(last.points[seeds], self._ancestors(), self.rng)
+        self._extend(min((size - len(seeds)) * self.moves, self._left))
 
     def _extend(self, calls: int) -> None:
-        """Lengthen the last level's chains, all in step so that each move is one batch."""
+        """Spend up to this many calls on enlarging the last level."""
         level, calls = self.levels[-1], min(calls, self._spendable)
-        if len(self.levels) == 1:
-            more = self.rng.standard_normal((calls, self.dimension))
-            level.points, level.margins = np.vstack([level.points, more]), np.append(level.margins, self._run(more))
-            level.chains = level.origins = np.arange(len(level.points))
+        if len(self.levels) > 1:
+            self._lengthen_chains(level, max(1, calls // self.moves))
             return
-        ends = len(level.chains) - 1 - np.unique(level.chains[::-1], return_index=True)[1]
-        points, margins = level.points[ends], level.margins[ends]
-        parts, rates, wanted = [(level.points, level.margins, level.chains)], [], max(1, calls // self.moves)
+        more = self.rng.standard_normal((calls, self.dimension))
+        level.points = np.vstack([level.points, more])
+        level.margins = np.append(level.margins, self._evaluate(more))
+        level.chains = level.parents = np.arange(len(level.points))
+
+    def _lengthen_chains(self, level: Level, wanted: int) -> None:
+        """Add ``wanted`` points. The chains go in step, so that each move is one batch of runs."""
+        ends = level.chain_ends()
+        points, margins = level.points[ends], level.margins[ends]  # the chains' present states
+        all_points, all_margins, all_chains = [level.points], [level.margins], [level.chains]
+        acceptances = []
         while wanted > 0:
             chains = np.arange(min(wanted, len(points)))
-            for _ in range(self.moves):
-                tried = self.kernel.move(points[chains], chains, self.rng)
-                moved = np.flatnonzero((tried != points[chains]).any(axis=1))[: self._spendable]
-                found = self._run(tried[moved])
-                taken = moved[found > level.floor]
-                points[taken], margins[taken] = tried[taken], found[found > level.floor]
-                rates.append(len(taken) / len(chains))
-                self.kernel.adapt(rates[-1])
-            parts.append((points[chains], margins[chains], chains))
+            acceptances += [self._move(points, margins, chains, level.threshold) for _ in range(self.moves)]
+            all_points.append(points[chains])
+            all_margins.append(margins[chains])
+            all_chains.append(chains)
             wanted -= len(chains)
-        level.points, level.margins, level.chains = (np.concatenate(part) for part in zip(*parts, strict=True))
-        level.acceptance = float(np.mean(rates))
+        level.points = np.concatenate(all_points)
+        level.margins = np.concatenate(all_margins)
+        level.chains = np.concatenate(all_chains)
+        level.acceptance = float(np.mean(acceptances))
 
-    def estimate(self) -> Estimate:
-        last = self.levels[-1]
-        probability = last.mass * float(last.kept.mean())
-        weights = np.full(int(last.kept.sum()), last.mass / len(last.kept))
-        found = Estimate(probability, np.nan, None, last.points[last.kept], last.margins[last.kept], weights)
-        found.curve = self.curve()
-        found.levels = [
-            {
-                "margin above": level.floor,
-                "probability": level.mass,
-                "points": len(level.margins),
-                "acceptance": level.acceptance,
-            }
-            for level in self.levels
-        ]
-        variance, freedom = self._variance()
-        if probability:
-            found.cv = float(np.sqrt(np.expm1(min(variance, 20))))
-            found.interval = (
-                log_interval(probability, found.cv, freedom) if probability < 1 else (0.025 ** (1 / len(weights)), 1.0)
-            )
-        else:
-            found.interval = 0.0, min(1.0, last.mass * np.exp(2 * np.sqrt(variance)) * 3.7 / len(last.origins))
-        if not self.reached and len(weights) < 10:
-            flat = self._next_floor(last) is None
-            why = "the output is flat, so nothing leads to the event; use an output that shows how near it is"
-            found.problems.append(
-                why
-                if flat
-                else "the budget ended before the levels reached the event; raise it, unless the event cannot happen"
-            )
-        elif min(level.acceptance for level in self.levels[1:] or self.levels) < 0.05 or self._stalled():
-            found.problems.append("the chains hardly move; use kernel: conditional, or more moves")
-        elif found.cv > 1:
-            found.problems.append("the estimate is known only to a factor of several; raise the budget")
-        return found
+    def _move(self, points: Array, margins: Array, chains: Array, threshold: float) -> float:
+        """Move the first few ``chains`` once, in place, and return the share of them that did move."""
+        tried = self.kernel.move(points[chains], chains, self.rng)
+        changed = np.flatnonzero((tried != points[chains]).any(axis=1))[: self._spendable]
+        tried_margins = self._evaluate(tried[changed])
+        in_level = tried_margins > threshold
+        accepted = changed[in_level]
+        points[accepted] = tried[accepted]
+        margins[accepted] = tried_margins[in_level]
+        acceptance = len(accepted) / len(chains)
+        self.kernel.adapt(acceptance)
+        return acceptance
 
-    def _stalled(self) -> bool:
-        """Whether most levels' chains end about where they began, in the order of their margins."""
-        stuck = []
-        for level in self.levels[1:]:
-            ends = level.margins[len(level.chains) - 1 - np.unique(level.chains[::-1], return_index=True)[1]]
-            middle = np.median(level.margins)
-            if (level.margins > middle).mean() > 0.3 and len(ends) > 5:
-                stuck.append(((level.margins[: len(ends)] > middle) == (ends > middle)).mean())
-        return bool(stuck) and float(np.mean(stuck)) > 0.72
 
-    def curve(self) -> tuple[Array, Array]:
-        pieces = []
-        for level, following in zip(self.levels, [*self.levels[1:], None], strict=True):
-            margins, above = exceedance(level.margins, np.full(len(level.margins), level.mass / len(level.margins)), 25)
-            own = np.isfinite(margins) & (margins <= (following.floor if following else np.inf))
-            pieces.append((margins[own], above[own]))
-        margins, above = (np.concatenate(side) for side in zip(*pieces, strict=True))
-        return margins, np.minimum.accumulate(above)
+def _foreseen_index(level: Level, threshold: float, mass: float) -> float:
+    """The reliability index at which the margin would reach 0, were it to go on rising as it has in this level.
 
-    def _spread(self, first: int, last: int) -> Array:
-        """For each chain of level ``first``, the squared surplus of its descendants among those kept at ``last``."""
-        level = self.levels[last]
-        chains = level.chains[level.kept]
-        for index in range(last, first, -1):
-            chains = self.levels[index].origins[chains]
-        own = np.bincount(self.levels[first].chains)
-        return (np.bincount(chains, minlength=len(own)) / len(chains) - own / own.sum()) ** 2
-
-    def _variance(self) -> tuple[float, float]:
-        """Of the estimate's logarithm, and its degrees of freedom.
-
-        Ancestors in the first level carry all the correlation between levels, but few of them last. So each level's
-        part is also taken from its chains' descendants two levels on (Olsson and Douc, 2019), and the larger stands.
-        """
-        top = len(self.levels) - 1 - (not self.levels[-1].kept.any())
-        if top < 0:
-            return 0.0, np.inf
-        total = 0.0
-        for first in range(top + 1):
-            horizon = min(first + 2, top)
-            later = self._spread(first + 1, horizon).sum() if first < top else 0
-            total += max(self._spread(first, horizon).sum() - later, self._spread(first, first).sum())
-        fewest = min(effective_size(self._spread(first, min(first + 2, top))) for first in range(top + 1))
-        return float(max(total, self._spread(0, top).sum())), max(5.0, fewest * (top + 1))
+    ``threshold`` and ``mass`` are the next level's. If the margin's slope against the index grows as exp(bend * index),
+    a gap that the present slope would close in ``reach`` closes in log(1 + bend * reach) / bend.
+    """
+    margins = np.append(np.quantile(level.margins, _SLOPE_QUANTILES, method="lower"), threshold)
+    indices = -ndtri(np.append(level.mass * np.array(_SLOPE_SHARES_ABOVE), mass))
+    with np.errstate(all="ignore"):
+        earlier_slope, slope = np.diff(margins) / np.diff(indices)
+        bend = _BEND_FACTOR * np.log(slope / earlier_slope) / (indices[-1] - indices[0])
+        reach = -threshold / slope
+        if bend > _LEAST_BEND:
+            reach = np.log1p(bend * reach) / bend
+        return float(np.nan_to_num(indices[-1] + reach, nan=_USUAL_INDEX))

@@ -1,0 +1,65 @@
+"""The routes of `auto` that need no network. ``method`` says when each is taken."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from uqflow.methods.rare_events.auto.settings import AutoSettings
+from uqflow.methods.rare_events.details import Details, Route
+from uqflow.methods.rare_events.estimate import Estimate, log_interval
+from uqflow.methods.rare_events.event import LimitState
+from uqflow.methods.rare_events.kriging.bayesian_is import SECOND_STAGE_CANDIDATES, second_stage
+from uqflow.methods.rare_events.kriging.surrogate import SMALLEST_BATCH, KrigingSurrogate, smallest_design
+from uqflow.methods.rare_events.monte_carlo import plain_sampling
+from uqflow.methods.rare_events.subset.estimator import subset_estimate
+from uqflow.methods.rare_events.subset.simulation import SubsetSimulation
+from uqflow.numerics.arrays import Rng
+
+
+def by_monte_carlo(limit: LimitState, rng: Rng) -> Estimate:
+    """Spend the rest of the budget on independent runs."""
+    found = plain_sampling(limit, rng)
+    found.details.route = Route("monte_carlo", "the event is not rare")
+    return found
+
+
+def by_kriging(limit: LimitState, rng: Rng, settings: AutoSettings) -> Estimate:
+    """Enrich a kriging near the limit as `active_kriging` does, then sample where it points as `bayesian_is` does."""
+    budget = limit.left
+    design_size = max(smallest_design(limit.dimension), budget // settings.first_design_divisor)
+    batch = max(SMALLEST_BATCH, budget // settings.kriging_batch_divisor)
+    kept_for_sampling = max(settings.kriging_sampling_share * budget, budget - settings.most_kriging_runs)
+
+    surrogate = KrigingSurrogate(limit, design_size, rng)
+    while limit.left - batch >= kept_for_sampling:
+        surrogate.enrich(surrogate.candidates(settings.kriging_candidates), batch)
+    found = second_stage(limit, surrogate.candidates(SECOND_STAGE_CANDIDATES), rng, settings.defensive_share)
+    found.details = Details(route=Route("kriging", "few runs and few inputs"), weights=found.details.weights)
+    return found
+
+
+def by_subset(
+    limit: LimitState, explorations: list[SubsetSimulation], why: str, rng: Rng, settings: AutoSettings
+) -> Estimate:
+    """Spend the rest of the budget on subset simulation, and average it with the explorations that reached the event.
+
+    With shares a_i that sum to 1, p = sum a_i p_i. The simulations are independent and estimate one number, so
+    cv^2 = sum (a_i cv_i)^2.
+    """
+    last = SubsetSimulation(limit, limit.dimension, limit.left, rng, reserve=limit.reserve).run()
+    found = subset_estimate(last)
+    found.details.route = Route("subset", why)
+    reached = [exploration for exploration in explorations if exploration.reached]
+    if not reached or not 0 < found.probability < 1:
+        return found
+
+    simulations = [last, *reached]
+    estimates = [subset_estimate(simulation) for simulation in simulations]
+    shares = np.array([simulation.calls for simulation in simulations]) ** settings.averaging_power
+    shares = shares / shares.sum()
+    probability = float(shares @ [estimate.probability for estimate in estimates])
+    found.weights = found.weights * probability / found.probability
+    found.probability = probability
+    found.cv = float(np.linalg.norm(shares * [estimate.cv for estimate in estimates]))
+    found.interval = log_interval(probability, found.cv, settings.averaged_freedom)
+    return found
