@@ -31,4 +31,5 @@ def test_in_a_study(tmp_path):
     }
     inputs = {"x": {"distribution": "normal", "mean": 0, "std": 1, "size": 6}}
     found = uqflow.run({"inputs": inputs, "model": {"formula": "x[0]"}, "steps": {"p": step}}, out=tmp_path)["p"]
-    assert found["converged"] and found["probability"] == pytest.approx(2 * stats.norm.sf(3), rel=0.35)
+    assert found["converged"]
+    assert found["probability"] == pytest.approx(2 * stats.norm.sf(3), rel=0.35)

@@ -1,1 +1,1 @@
-"""The vae kernel of subset simulation, after Bouafia."""
+"""The vae kernel of subset simulation, after [Bouafia, algorithm 3]."""

@@ -1,99 +1,181 @@
-"""A variational autoencoder with two latent dimensions, and the Gaussian mixture that its decoder makes."""
+"""A variational autoencoder with two latent dimensions, and the Gaussian mixture that its decoder makes.
+
+As in [Bouafia, chapter 2], an encoder gives each point x (d,) a normal law q(z | x) of latent points, a decoder gives
+each z a normal law p(x | z), and the prior p(z) is a mixture of Gaussians. After a start as a plain autoencoder, all
+three are trained to maximise the evidence lower bound
+
+    E[log p(x | z) + log p(z) - log q(z | x)],    with z drawn from q(z | x).
+
+Decoding draws of the prior then gives a mixture that resembles the points, and whose density is known exactly.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-LATENT, HIDDEN, PRIOR_PARTS, DECODED = 2, 32, 24, 300
-ROWS, _BATCH = 1024, 64
+LATENT, DECODED = 2, 300
+"""The latent dimensions and the Gaussians of the mixture, as in [Bouafia, chapter 3]."""
+HIDDEN, PRIOR_PARTS = 32, 24
+"""Units in each hidden layer, and Gaussians in the prior: several for each of a few failure regions. Both are small,
+since a level has only hundreds of seeds."""
 LEAST_LOG_VARIANCE = -3.0
 """Of the decoder, on standardised points. Without a floor its variances collapse, and training ends in NaN."""
-Parameters = dict[str, Any]
+ROWS, _BATCH = 1024, 64
+"""The points are resampled to one size, so that JAX compiles once. Each step of training takes a batch of them."""
+_LEAST_SCALE = 0.05
+"""An input that hardly varies among the points is not stretched by more than 20."""
+_FIRST_WEIGHTS, _FIRST_ENCODED_LOG_VARIANCE, _FIRST_PRIOR_LOG_VARIANCE = 0.5, -2, -1.0
+"""The first weights keep tanh unsaturated. The latent laws start narrow, so that separate regions start apart."""
+_PRETRAINING_DIVISOR = 4
+"""Pre-training takes a quarter as many steps as training, since the principal plane is already a good start."""
+_RATE, _RATE_START = 0.01, 1.02
+"""Adam's learning rate falls in a line from 1.02 to 0.02 of this, so that the last steps settle."""
+_MEAN_UPDATE, _SQUARE_UPDATE, _EPSILON = 0.1, 0.01, 1e-7
+"""Adam's 1 - beta1, 1 - beta2 and epsilon. The squares remember 100 steps, as a training has only hundreds."""
 
 
-def _encode(p: Parameters, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    linear = x @ p["down"]
-    hidden = jnp.tanh(linear @ p["e1"] + p["eb1"]) @ p["e2"]
-    return linear + hidden[:, :LATENT], hidden[:, LATENT:] - 2
+class Parameters(NamedTuple):
+    """All that is trained. Each network is a linear map plus a correction by one hidden layer, which starts at 0."""
+
+    down: Any
+    """(d, LATENT)"""
+    encoder_in: Any
+    encoder_bias: Any
+    encoder_out: Any
+    """(HIDDEN, 2 LATENT): the corrections to the mean, and then to the log variance."""
+    decoder_in: Any
+    decoder_bias: Any
+    decoder_out: Any
+    up: Any
+    """(LATENT, d)"""
+    spread: Any
+    """(d,): the decoder's log variances, before their floor."""
+    pseudo_inputs: Any
+    """(PRIOR_PARTS, d), for the VampPrior."""
+    prior_means: Any
+    prior_log_variances: Any
+    """(PRIOR_PARTS, LATENT), for the free mixture."""
 
 
-def _decode(p: Parameters, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean passes through a plane and the variances are shared: with more freedom it learns the points' noise,
-    which every input then multiplies into the acceptance ratio."""
-    plane = z + jnp.tanh(z @ p["d1"] + p["db1"]) @ p["d2"]
-    return plane @ p["up"], LEAST_LOG_VARIANCE + jax.nn.softplus(p["spread"] - LEAST_LOG_VARIANCE)
+class _Normals(NamedTuple):
+    """Normal laws with independent coordinates, one to a row."""
+
+    means: jax.Array
+    log_variances: jax.Array
+
+    def log_density(self, x: jax.Array) -> jax.Array:
+        """Up to a constant."""
+        return -0.5 * ((x - self.means) ** 2 * jnp.exp(-self.log_variances) + self.log_variances).sum(axis=-1)
+
+    def draw(self, key: jax.Array) -> jax.Array:
+        return self.means + jnp.exp(self.log_variances / 2) * jax.random.normal(key, self.means.shape)
 
 
-def _prior(p: Parameters, vamp: bool) -> tuple[jax.Array, jax.Array]:
-    """The VampPrior is the encoder's posterior at learnt pseudo-inputs; the other is a free mixture."""
-    return _encode(p, p["pseudo"]) if vamp else (p["centres"], p["widths"])
+class _AdamState(NamedTuple):
+    parameters: Parameters
+    mean: Parameters
+    square: Parameters
 
 
-def _log_normal(x: jax.Array, mean: jax.Array, log_variance: jax.Array) -> jax.Array:
-    return -0.5 * ((x - mean) ** 2 * jnp.exp(-log_variance) + log_variance).sum(axis=-1)
+def _encode(p: Parameters, x: jax.Array) -> _Normals:
+    linear = x @ p.down
+    correction = jnp.tanh(linear @ p.encoder_in + p.encoder_bias) @ p.encoder_out
+    return _Normals(linear + correction[:, :LATENT], correction[:, LATENT:] + _FIRST_ENCODED_LOG_VARIANCE)
+
+
+def _decode(p: Parameters, z: jax.Array) -> _Normals:
+    """The means lie in a plane, and all share their variances (d,).
+
+    With more freedom it learns the points' noise, which every input then multiplies into the acceptance ratio.
+    """
+    plane = z + jnp.tanh(z @ p.decoder_in + p.decoder_bias) @ p.decoder_out
+    return _Normals(plane @ p.up, LEAST_LOG_VARIANCE + jax.nn.softplus(p.spread - LEAST_LOG_VARIANCE))
+
+
+def _prior(p: Parameters, vamp: bool) -> _Normals:
+    """Its equally likely parts. The VampPrior's are the encodings of learnt pseudo-inputs; the other's are free."""
+    return _encode(p, p.pseudo_inputs) if vamp else _Normals(p.prior_means, p.prior_log_variances)
 
 
 def _reconstruction_loss(p: Parameters, x: jax.Array, key: jax.Array) -> jax.Array:
-    return ((_decode(p, _encode(p, x)[0])[0] - x) ** 2).sum(axis=1).mean() / 2
+    return ((_decode(p, _encode(p, x).means).means - x) ** 2).sum(axis=1).mean() / 2
 
 
 def _evidence_loss(p: Parameters, x: jax.Array, key: jax.Array, vamp: bool) -> jax.Array:
-    mean, log_variance = _encode(p, x)
-    z = mean + jnp.exp(log_variance / 2) * jax.random.normal(key, mean.shape)
-    prior = jax.nn.logsumexp(_log_normal(z[:, None], *_prior(p, vamp)), axis=1)
-    return -(_log_normal(x, *_decode(p, z)) + prior - _log_normal(z, mean, log_variance)).mean()
+    """Minus the evidence lower bound, from one latent draw for each point."""
+    encoded = _encode(p, x)
+    z = encoded.draw(key)
+    log_prior = jax.nn.logsumexp(_prior(p, vamp).log_density(z[:, None]), axis=1)
+    return -(_decode(p, z).log_density(x) + log_prior - encoded.log_density(z)).mean()
 
 
 def _adam(loss: Callable[..., jax.Array], p: Parameters, x: jax.Array, key: jax.Array, steps: int) -> Parameters:
-    def step(state: Any, turn: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
-        (p, momentum, size), (count, key) = state, turn
-        gradient = jax.grad(loss)(p, x[jax.random.randint(key, (_BATCH,), 0, len(x))], jax.random.fold_in(key, 1))
-        momentum = jax.tree.map(lambda m, g: m + 0.1 * (g - m), momentum, gradient)
-        size = jax.tree.map(lambda s, g: s + jnp.maximum(0.01, 1 / count) * (g * g - s), size, gradient)
-        rate = 0.01 * (1.02 - count / steps)
-        return (
-            jax.tree.map(lambda v, m, s: v - rate * m / (jnp.sqrt(s) + 1e-7), p, momentum, size),
-            momentum,
-            size,
-        ), None
+    """Minimise a loss on random batches of the points, in one compiled loop."""
+
+    def step(state: _AdamState, turn: tuple[jax.Array, jax.Array]) -> tuple[_AdamState, None]:
+        count, own_key = turn
+        batch = x[jax.random.randint(own_key, (_BATCH,), 0, len(x))]
+        gradient = jax.grad(loss)(state.parameters, batch, jax.random.fold_in(own_key, 1))
+        mean = jax.tree.map(lambda m, g: m + _MEAN_UPDATE * (g - m), state.mean, gradient)
+        # A plain average over the first steps takes the place of Adam's correction for starting at 0.
+        square_update = jnp.maximum(_SQUARE_UPDATE, 1 / count)
+        square = jax.tree.map(lambda s, g: s + square_update * (g * g - s), state.square, gradient)
+        rate = _RATE * (_RATE_START - count / steps)
+        moved = jax.tree.map(lambda v, m, s: v - rate * m / (jnp.sqrt(s) + _EPSILON), state.parameters, mean, square)
+        return _AdamState(moved, mean, square), None
 
     zeros = jax.tree.map(jnp.zeros_like, p)
-    return jax.lax.scan(step, (p, zeros, zeros), (jnp.arange(1.0, steps + 1), jax.random.split(key, steps)))[0][0]
+    turns = jnp.arange(1.0, steps + 1), jax.random.split(key, steps)
+    last, _ = jax.lax.scan(step, _AdamState(p, zeros, zeros), turns)
+    return last.parameters
 
 
 @partial(jax.jit, static_argnames=("vamp", "steps"))
-def _fit(p: Parameters, x: jax.Array, key: jax.Array, vamp: bool, steps: int) -> tuple[jax.Array, jax.Array]:
-    keys = jax.random.split(key, 4)
-    p = _adam(_reconstruction_loss, p, x, keys[0], steps // 4)  # pre-training, as a plain autoencoder
-    p = p | {"pseudo": x[:PRIOR_PARTS], "centres": _encode(p, x[:PRIOR_PARTS])[0]}
-    p = _adam(partial(_evidence_loss, vamp=vamp), p, x, keys[1], steps)
-    means, log_variances = _prior(p, vamp)
-    parts = jnp.arange(DECODED) % PRIOR_PARTS
-    return _decode(p, means[parts] + jnp.exp(log_variances[parts] / 2) * jax.random.normal(keys[2], (DECODED, LATENT)))
+def _fit(p: Parameters, x: jax.Array, key: jax.Array, vamp: bool, steps: int) -> _Normals:
+    """Train, and decode draws of the prior, evenly from its parts."""
+    pretraining_key, training_key, drawing_key, _ = jax.random.split(key, 4)
+    p = _adam(_reconstruction_loss, p, x, pretraining_key, steps // _PRETRAINING_DIVISOR)
+    p = p._replace(pseudo_inputs=x[:PRIOR_PARTS], prior_means=_encode(p, x[:PRIOR_PARTS]).means)
+    p = _adam(partial(_evidence_loss, vamp=vamp), p, x, training_key, steps)
+    prior, parts = _prior(p, vamp), jnp.arange(DECODED) % PRIOR_PARTS
+    return _decode(p, _Normals(prior.means[parts], prior.log_variances[parts]).draw(drawing_key))
+
+
+def _first_parameters(x: NDArray[Any], rng: np.random.Generator) -> Parameters:
+    """An autoencoder that projects the points on their principal plane."""
+    plane = np.zeros((LATENT, x.shape[1]))
+    principal = np.linalg.svd(x, full_matrices=False).Vh[:LATENT]
+    plane[: len(principal)] = principal  # with one input there is only one direction
+    return Parameters(
+        down=plane.T,
+        encoder_in=_FIRST_WEIGHTS * rng.standard_normal((LATENT, HIDDEN)),
+        encoder_bias=_FIRST_WEIGHTS * rng.standard_normal(HIDDEN),
+        encoder_out=np.zeros((HIDDEN, 2 * LATENT)),
+        decoder_in=_FIRST_WEIGHTS * rng.standard_normal((LATENT, HIDDEN)),
+        decoder_bias=_FIRST_WEIGHTS * rng.standard_normal(HIDDEN),
+        decoder_out=np.zeros((HIDDEN, LATENT)),
+        up=plane,
+        spread=np.zeros(x.shape[1]),
+        pseudo_inputs=x[:PRIOR_PARTS],
+        prior_means=np.zeros((PRIOR_PARTS, LATENT)),
+        prior_log_variances=np.full((PRIOR_PARTS, LATENT), _FIRST_PRIOR_LOG_VARIANCE),
+    )
 
 
 def decoded_mixture(
     points: NDArray[Any], vamp: bool, steps: int, rng: np.random.Generator
 ) -> tuple[NDArray[Any], NDArray[Any]]:
-    """The means of 300 Gaussians that together resemble the points, and their common deviations."""
-    centre, scale = points.mean(axis=0), np.maximum(points.std(axis=0), 0.05)
-    x = ((points - centre) / scale)[rng.integers(len(points), size=ROWS)]  # one shape, so JAX compiles once
-    leading = np.zeros((LATENT, x.shape[1]))
-    found = np.linalg.svd(x, full_matrices=False)[2][:LATENT]
-    leading[: len(found)] = found
-    shapes = {"e1": (LATENT, HIDDEN), "eb1": (HIDDEN,), "d1": (LATENT, HIDDEN), "db1": (HIDDEN,)}
-    p = {name: 0.5 * rng.standard_normal(shape) for name, shape in shapes.items()}
-    p |= {"down": leading.T, "up": leading, "e2": np.zeros((HIDDEN, 2 * LATENT)), "d2": np.zeros((HIDDEN, LATENT))}
-    p |= {"spread": np.zeros(x.shape[1]), "pseudo": x[:PRIOR_PARTS]}
-    p |= {"centres": np.zeros((PRIOR_PARTS, LATENT)), "widths": np.full((PRIOR_PARTS, LATENT), -1.0)}
-    means, log_variances = _fit(
-        jax.tree.map(jnp.float32, p), jnp.float32(x), jax.random.key(int(rng.integers(2**31))), vamp, steps
-    )
-    return centre + scale * np.asarray(means, dtype=float), scale * np.exp(np.asarray(log_variances, dtype=float) / 2)
+    """The means (DECODED, d) of Gaussians that together resemble the points (n, d), and their shared deviations."""
+    centre, scale = points.mean(axis=0), np.maximum(points.std(axis=0), _LEAST_SCALE)
+    x = ((points - centre) / scale)[rng.integers(len(points), size=ROWS)]
+    first = jax.tree.map(jnp.float32, _first_parameters(x, rng))
+    decoded = _fit(first, jnp.float32(x), jax.random.key(int(rng.integers(2**31))), vamp, steps)
+    means = centre + scale * np.asarray(decoded.means, dtype=float)
+    return means, scale * np.exp(np.asarray(decoded.log_variances, dtype=float) / 2)

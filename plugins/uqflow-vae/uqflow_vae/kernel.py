@@ -1,11 +1,16 @@
 """Independent Metropolis-Hastings moves from an autoencoder's mixture, with local moves between them.
 
+As in [Bouafia, algorithm 3], an autoencoder is fitted to each level's seeds. A draw x' of its mixture q replaces x with
+the probability min(1, w(x') / w(x)), where w = phi / q. Such a move can jump between separate regions, but is often
+refused, so here every second move is a local one.
+
 A proposal fitted to the very points that it moves overrates them, and biases the estimate. So the chains are split in
 two by their ancestors, and each half is moved by the autoencoder of the other.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
@@ -17,6 +22,9 @@ from uqflow.plugin import Conditional, Options
 
 Array = NDArray[Any]
 
+_FEWEST_SEEDS = 20
+"""Different points in a half. With fewer, an autoencoder would only learn them by heart, and all moves are local."""
+
 
 class VaeSettings(Options):
     prior: Literal["vamp", "mixture"] = "vamp"
@@ -25,43 +33,55 @@ class VaeSettings(Options):
     """Of training; a quarter as many more go to pre-training."""
 
 
+@dataclass(frozen=True)
 class _Proposal:
-    def __init__(self, means: Array, deviations: Array) -> None:
-        self.means, self.deviations = means, deviations
+    """A mixture of equally likely Gaussians, with ``means`` (k, d) and common ``deviations`` (d,)."""
+
+    means: Array
+    deviations: Array
 
     def sample(self, size: int, rng: np.random.Generator) -> Array:
-        return self.means[rng.integers(len(self.means), size=size)] + self.deviations * rng.standard_normal(
-            (size, len(self.deviations))
-        )
+        means = self.means[rng.integers(len(self.means), size=size)]
+        return means + self.deviations * rng.standard_normal(means.shape)
 
     def log_ratio(self, points: Array) -> Array:
-        """Of the standard normal density over this one, up to a constant."""
+        """log w at points (n, d), up to a constant."""
         x, means = points / self.deviations, self.means / self.deviations
         return ((x**2 - points**2).sum(axis=1)) / 2 - logsumexp(x @ means.T - (means**2).sum(axis=1) / 2, axis=1)
 
 
 class VaeKernel(Conditional):
+    """The kernel `vae`. Its local moves are those of `conditional`."""
+
     Settings = VaeSettings
 
     def start(self, seeds: Array, ancestors: Array, rng: np.random.Generator) -> None:
-        from uqflow_vae.autoencoder import decoded_mixture
+        super().start(seeds, ancestors, rng)
+        families, family_of_chain = np.unique(ancestors, return_inverse=True)
+        self.halves = (rng.permutation(len(families)) % 2)[family_of_chain]
+        """For each chain, 0 or 1."""
+        self.proposals: dict[int, _Proposal] = {}
+        for half in (0, 1):
+            if proposal := self._fitted(seeds[self.halves != half], rng):
+                self.proposals[half] = proposal
+        self.turn = 0
+        self.was_local = True
+
+    def _fitted(self, seeds: Array, rng: np.random.Generator) -> _Proposal | None:
+        """None if the seeds are too few, or the training diverged."""
+        from uqflow_vae.autoencoder import decoded_mixture  # JAX is not needed just to check a study
 
         assert isinstance(self.settings, VaeSettings)
-        super().start(seeds, ancestors, rng)
-        families, members = np.unique(ancestors, return_inverse=True)
-        self.halves = (rng.permutation(len(families)) % 2)[members]
-        self.proposals: dict[int, _Proposal] = {}
-        self.local = True
-        for half in (0, 1):
-            if len(others := np.unique(seeds[self.halves != half], axis=0)) >= 20:
-                fitted = decoded_mixture(others, self.settings.prior == "vamp", self.settings.steps, rng)
-                if all(np.isfinite(part).all() for part in fitted):
-                    self.proposals[half] = _Proposal(*fitted)
-        self.turn = 0
+        distinct = np.unique(seeds, axis=0)
+        if len(distinct) < _FEWEST_SEEDS:
+            return None
+        means, deviations = decoded_mixture(distinct, self.settings.prior == "vamp", self.settings.steps, rng)
+        return _Proposal(means, deviations) if np.isfinite(means).all() and np.isfinite(deviations).all() else None
 
     def move(self, points: Array, chains: Array, rng: np.random.Generator) -> Array:
-        self.local, self.turn = self.turn % 2 == 1 or len(self.proposals) < 2, self.turn + 1
-        if self.local:
+        self.was_local = self.turn % 2 == 1 or len(self.proposals) < 2
+        self.turn += 1
+        if self.was_local:
             return super().move(points, chains, rng)
         moved = points.copy()
         for half, proposal in self.proposals.items():
@@ -72,5 +92,6 @@ class VaeKernel(Conditional):
         return moved
 
     def adapt(self, acceptance: float) -> None:
-        if self.local:
+        """Only local moves have a step to tune."""
+        if self.was_local:
             super().adapt(acceptance)
