@@ -11,6 +11,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 import multiprocessing
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from common import header, main, row
@@ -42,8 +43,18 @@ HEAD = (
 )
 
 
-def once(task):
-    name, step, seed = task
+class Repeat(NamedTuple):
+    error: float
+    """Relative to the exact value. A step that gives no value counts as giving 0."""
+    holds: bool
+    """Whether its interval holds the exact value."""
+    converged: bool
+    calls: int
+    seconds: float
+    """Of the method itself, without the model's."""
+
+
+def once(name, step, seed):
     problem, spent = PROBLEMS[name], 0.0
 
     def block(points):
@@ -60,32 +71,37 @@ def once(task):
     )
     start = time.process_time()
     result = study.steps[0].method.run(Context(study.inputs, BlockModel(block), study.steps[0].rng(seed), Path()))
+    seconds = time.process_time() - start - spent
     value = next(getattr(result, key) for key in ("probability", "mean", "value") if hasattr(result, key))
-    holds = bool(
-        result.interval and None not in result.interval and result.interval[0] <= problem.exact <= result.interval[1]
-    )
-    return (value or 0) / problem.exact - 1, holds, result.converged, result.calls, time.process_time() - start - spent
+    low, high = result.interval or (None, None)
+    holds = low is not None and high is not None and low <= problem.exact <= high
+    return Repeat((value or 0) / problem.exact - 1, holds, result.converged, result.calls, seconds)
 
 
 def measure(name, label, repeats, **step):
+    """Print the row of one problem and method."""
     if os.environ.get("ONLY", "") not in f"{name} {label}":
         return
     repeats = int(os.environ.get("REPEATS", repeats))
     with multiprocessing.get_context("fork").Pool() as pool:
-        errors, holds, converged, calls, seconds = np.array(
-            pool.map(once, [(name, step, s) for s in range(repeats)], 1)
-        ).T
-    figures = (
+        found = pool.starmap(once, [(name, step, seed) for seed in range(repeats)], chunksize=1)
+    errors = np.array([repeat.error for repeat in found])
+    row(
+        name,
+        label,
+        repeats,
+        f"{np.mean([repeat.calls for repeat in found]):,.0f}",
         f"{np.sqrt(np.mean(errors**2)):.1%}",
         f"{errors.mean():+.1%}",
-        f"{holds.mean():.0%}",
-        f"{converged.mean():.0%}",
-        f"{(converged * (1 - holds)).mean():.0%}",
+        f"{np.mean([repeat.holds for repeat in found]):.0%}",
+        f"{np.mean([repeat.converged for repeat in found]):.0%}",
+        f"{np.mean([repeat.converged and not repeat.holds for repeat in found]):.0%}",
+        float(np.median([repeat.seconds for repeat in found])),
     )
-    row(name, label, repeats, f"{calls.mean():,.0f}", *figures, float(np.median(seconds)))
 
 
 def cross_entropy():
+    """At the budgets of [ElMasri2022], and under its names for the variants."""
     header(*HEAD)
     kinds = {"m*": "mean", "d": "diagonal", "P": "eigen", "red": "gradient", "full": "full"}
     for name, budget, labels in (
@@ -99,7 +115,8 @@ def cross_entropy():
         ("linear 10", 4000, ["iCE-full"]),
     ):
         for label in labels:
-            options = {"smooth": label[0] == "i", "covariance": kinds[label.split("-")[1]], "budget": budget}
+            algorithm, projection = label.split("-")
+            options = {"smooth": algorithm == "iCE", "covariance": kinds[projection], "budget": budget}
             measure(name, label, 200, rare_event="cross_entropy", **options)
     measure("four-branch 3.5", "iCE-m*, 4 components", 200, rare_event="cross_entropy", components=4, budget=20_000)
     measure("four-branch 3.5", "iCE-m*, 1 component", 50, rare_event="cross_entropy", budget=8000)
@@ -150,6 +167,7 @@ def vessel(exact=8.636e-04, repeats=50):
 
 
 def auto():
+    """On the published problems, disguised so that neither their axes nor their scale can help."""
     header(*HEAD)
     for name in (name for name in PUBLISHED if name != "four-branch 3.5"):
         budget = {"narrow": 15_000, "four-branch 5": 20_000}.get(name, 8000)
@@ -157,6 +175,7 @@ def auto():
 
 
 def own():
+    """`auto` against subset simulation, on the other shapes."""
     header(*HEAD)
     for name in OWN:
         measure(name, "auto", 10, rare_event="auto", budget=5000)
@@ -164,6 +183,7 @@ def own():
 
 
 def small():
+    """`auto`'s kriging route, and a far quantile."""
     header(*HEAD)
     for name in SMOOTH:
         measure(name, "auto", 10, rare_event="auto", budget=300)
