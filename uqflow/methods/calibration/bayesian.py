@@ -1,6 +1,7 @@
-"""Bayesian calibration by tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006).
+"""Bayesian calibration: the step, its check of convergence, and its warnings.
 
-Each move of the whole population is one batch of runs, which the samplers of the usual libraries are not made for.
+The posterior is the parameters' law times the ``likelihood``. Two independent populations sample it by ``tempering``.
+They must agree, and together they are the step's table.
 """
 
 from __future__ import annotations
@@ -11,164 +12,65 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from uqflow.errors import StepError, StudyError
-from uqflow.inputs.joint import Inputs
+from uqflow.errors import StudyError
 from uqflow.methods import charts
 from uqflow.methods.base import Context, Forecast, Plan
 from uqflow.methods.calibration.calibration import (
+    LOWER,
+    UPPER,
     Calibration,
     CalibrationResult,
+    ParameterEstimate,
     decisive,
-    held_values,
-    metamodel_error,
+    estimated_noise,
+    held_warnings,
+    metamodel_warnings,
 )
-from uqflow.methods.calibration.observations import Observations
-from uqflow.methods.calibration.printing import rounding_errors
-from uqflow.methods.calibration.priors import prior_doubts
-from uqflow.methods.calibration.residuals import Fit, residual_doubts
+from uqflow.methods.calibration.likelihood import Draws, Likelihood
+from uqflow.methods.calibration.observations import SMALLEST_SIGMA, Observations
+from uqflow.methods.calibration.priors import prior_warnings
+from uqflow.methods.calibration.residuals import Fit, residual_warnings
+from uqflow.methods.calibration.tempering import Population
 from uqflow.methods.sample import Sample, Scheme
-from uqflow.models.model import Model, Runs
+from uqflow.models.model import Runs
 from uqflow.numerics.arrays import Array, Rng
-from uqflow.numerics.mixtures import Gaussian, Mixture, fit_mixture
-from uqflow.numerics.resampling import systematic
-from uqflow.numerics.weights import effective_size, normalised
 from uqflow.options import Count
 from uqflow.report.views import Panel
 
 _SCHEME = Scheme("a sample of the posterior")
-_MOST_MOVES = 8
+_DEFAULT_BATCHES = 100
+"""A batch is a trial for every draw. This is a ceiling, for a dozen stages at their most moves; tempering stops once
+it has reached the posterior."""
+_LEAST_BATCHES = 5
+"""The draws of the prior, and a few moves."""
 _LEAST_MOVED = 0.5
-"""The share of the draws that must move in the last stage."""
-_LEAST_MOVED_IF_RANDOM = 0.8
+"""The share of the draws that must move in the last stage. With less, most of the sample is copies."""
+_LEAST_MOVED_IF_STOCHASTIC = 0.8
 """With a stochastic solver, a draw that does not move is a lucky run, and a few of those can hold the sample."""
+_HARMLESS_GAP = 0.15
+"""Between the means of the two populations, in posterior deviations. An interval that is off by so much holds 94.7%
+of the time."""
+_GAP_BY_CHANCE = 7
+"""Over sqrt(size), it is allowed besides. Independent draws give the gap a deviation of 2 / sqrt(size), so this is 3.5
+of those."""
+_NOTABLY_HELD = 0.05
+"""A measurement is reported if it is compared with a short run's end value in over this share of the draws."""
 _DRAWS_FOR_TANGENTS = 200
+"""It bounds the cost of a singular value decomposition, of which only p directions are needed."""
 
 
-class _Likelihood:
-    """Of normal errors, with a noise that is not given integrated out under Jeffreys' prior.
-
-    A stochastic solver is run with fresh seeds. A draw keeps the likelihood of its own run, so the sampler's target is
-    the posterior with the solver's noise integrated out too (the pseudo-marginal method).
-    """
-
-    def __init__(self, data: Observations, inputs: Inputs, model: Model) -> None:
-        self.data, self.inputs, self.model = data, inputs, model
-        self.groups = [data.output_of == index for index in data.unknown_noise]
-        self.calls = self.failed = 0
-        self.failure = ""
-        self.rounding: Array | None = None
-        """As ``rounding_errors`` gives it, from the first batch."""
-
-    def points(self, normal: Array, others: Array) -> Array:
-        """From the parameters' standard normal coordinates, which overwrite their columns of the others'."""
-        others[:, self.data.parameters] = normal
-        return self.inputs.from_normal(others)
-
-    def __call__(self, normal: Array) -> tuple[Array, Array, Array]:
-        """For each row: its logarithm, its predictions, and which of those are held."""
-        data = self.data
-        points = self.points(normal, np.zeros((len(normal), self.inputs.dimension)))
-        found = data.predict(self.model, points[:, data.parameters])
-        self.calls += len(found.runs)
-        self.failed += int(np.isnan(found.values).any(axis=1).sum())
-        self.failure = found.failure or self.failure
-        if self.rounding is None:
-            self.rounding = rounding_errors(data, found.runs)
-        with np.errstate(all="ignore"):
-            residuals = found.values - data.values
-            logs = -((residuals / data.noise)[:, ~np.isnan(data.noise)] ** 2).sum(axis=1) / 2
-            for own in self.groups:
-                logs -= own.sum() / 2 * np.log((residuals[:, own] ** 2).sum(axis=1) + 1e-300)
-        return np.where(np.isnan(logs), -np.inf, logs), found.values, found.held
-
-    def noises(self, predicted: Array, rng: Rng) -> Array:
-        """For each draw and measurement: its stated noise, or a draw of it given the draw's residuals."""
-        sigmas = np.tile(self.data.noise, (len(predicted), 1))
-        for own in self.groups:
-            squares = ((predicted - self.data.values)[:, own] ** 2).sum(axis=1)
-            sigmas[:, own] = np.sqrt(squares / rng.chisquare(own.sum(), len(predicted)))[:, None]
-        return sigmas
-
-
-@dataclass
-class _Population:
-    """Particles in the parameters' standard normal space."""
-
-    evaluate: _Likelihood
-    points: Array
-    rng: Rng
-    power: float = 0.0
-    stages: int = 0
-    moved: float = 1.0
-
-    def temper(self, moves: int) -> None:
-        """Raise the likelihood's power to 1, with at most so many batches."""
-        self.logs, self.predicted, self.held = self.evaluate(self.points)
-        if not np.isfinite(self.logs).any():
-            raise StepError(f"every draw of the prior has a failed run: {self.evaluate.failure or 'it is not finite'}")
-        size = len(self.points)
-        while self.power < 1 and moves > 0:
-            low, high, wanted = -60.0, np.log(1 - self.power), 0.4 * np.isfinite(self.logs).sum()
-            complete = effective_size(normalised((1 - self.power) * self.logs)) >= wanted
-            for _ in range(0 if complete else 40):
-                middle = (low + high) / 2
-                low, high = (
-                    (middle, high)
-                    if effective_size(normalised(np.exp(middle) * self.logs)) >= wanted
-                    else (low, middle)
-                )
-            rows = systematic(normalised(np.exp(high) * self.logs), size, self.rng)
-            self.points, self.logs, self.predicted = self.points[rows], self.logs[rows], self.predicted[rows]
-            self.held = self.held[rows]
-            self.power, self.stages = 1.0 if complete else self.power + np.exp(high), self.stages + 1
-            moved = np.zeros(size, dtype=bool)
-            for move in range(min(moves, _MOST_MOVES * (1 + complete))):
-                moved |= self._move(jumping=move % 3 != 2)
-                moves -= 1
-                if moved.mean() > (0.97 if complete else 0.85):
-                    break
-            self.moved = float(moved.mean())
-
-    def _move(self, jumping: bool) -> Array:
-        """Each half moves by what the other half looks like: a jump from its mixture, or a step between two of it."""
-        size, dimension = self.points.shape
-        tried, odds = np.empty_like(self.points), np.zeros(size)
-        halves = np.array_split(self.rng.permutation(size), 2)
-        for own, other in (halves, halves[::-1]):
-            guides = self.points[other]
-            if jumping:
-                proposal = _mixture_of(guides, self.rng)
-                tried[own] = self.rng.permutation(proposal.sample(len(own), self.rng))
-                odds[own] = proposal.log_ratio(tried[own]) - proposal.log_ratio(self.points[own])
-            else:
-                gaps = np.subtract(*guides[self.rng.integers(len(guides), size=(2, len(own)))])
-                tried[own] = self.points[own] + gaps * 10 ** self.rng.uniform(-1.2, 0.2, (len(own), 1)) / np.sqrt(
-                    dimension
-                )
-                odds[own] = (self.points[own] ** 2 - tried[own] ** 2).sum(axis=1) / 2
-        logs, predicted, held = self.evaluate(tried)
-        taken = self.rng.standard_exponential(size) > self.power * (self.logs - logs) - odds
-        self.points[taken], self.logs[taken], self.predicted[taken] = tried[taken], logs[taken], predicted[taken]
-        self.held[taken] = held[taken]
-        return taken
-
-
-def _mixture_of(points: Array, rng: Rng) -> Mixture:
-    """Fitted where the points are white, since a posterior can be a million times thinner than its prior."""
-    centre, dimension = points.mean(axis=0), points.shape[1]
-    root = np.linalg.cholesky(
-        np.atleast_2d(np.cov(points.T)) + 1e-16 * np.eye(dimension) * (1 + 100 * points.var(axis=0).sum())
-    )
-    white = np.linalg.solve(root, (points - centre).T).T
-    fitted = fit_mixture(white, np.ones(len(points)), int(np.clip(len(points) // (25 * dimension), 1, 6)), rng).widened(
-        1.3
-    )
-    parts = [Gaussian.full(centre, 2 * root @ root.T, 1e-18)]
-    for part in fitted.parts:
-        assert part.directions is not None
-        factor = root @ part.directions.T * np.sqrt(part.variances)
-        parts.append(Gaussian.full(centre + root @ part.mean, factor @ factor.T, 1e-18))
-    return Mixture(parts, [0.1, *fitted.shares])
+@dataclass(frozen=True)
+class _Convergence:
+    stages: int
+    """The most that a population took."""
+    is_tempered: bool
+    """Whether both have reached the power 1."""
+    moved: float
+    """The lesser of their shares of draws that moved in the last stage."""
+    disagreement: float
+    """The largest gap between their means of a parameter, in posterior deviations, in normal space."""
+    problem: str
+    """Why the sample has not converged; empty if it has."""
 
 
 class Bayesian(Calibration):
@@ -182,126 +84,167 @@ class Bayesian(Calibration):
     evaluate: bool = True
     """Run the model on the posterior, the other inputs drawn from their laws, so that later steps can read it."""
 
+    @property
+    def _runs_on_posterior(self) -> int:
+        return self.size if self.evaluate else 0
+
     def _batches(self, data: Observations) -> int:
-        return (self.budget - self.size * self.evaluate) // (self.size * len(data.conditions)) if self.budget else 100
+        """How many trials of every draw the budget pays for."""
+        if not self.budget:
+            return _DEFAULT_BATCHES
+        return (self.budget - self._runs_on_posterior) // (self.size * len(data.conditions))
 
     def plan(self, plan: Plan) -> Forecast:
         data = self.planned(plan)
         batch = self.size * len(data.conditions)
-        if self._batches(data) < 5:
-            raise StudyError(f"this needs a budget of at least {5 * batch + self.size:,}, or a smaller size", "budget")
-        if any(
-            tied & set(data.parameters) and not tied <= set(data.parameters) for tied in plan.inputs.dependent_sets()
-        ):
+        if self._batches(data) < _LEAST_BATCHES:
+            least = _LEAST_BATCHES * batch + self.size
+            raise StudyError(f"this needs a budget of at least {least:,}, or a smaller size", "budget")
+        parameters = set(data.parameters)
+        if any(tied & parameters and not tied <= parameters for tied in plan.inputs.dependent_sets()):
             raise StudyError(
                 "a parameter depends on an input that is not one; calibrate both, or remove the tie", "parameters"
             )
         plan.check_size(batch)
-        runs, reads = self._batches(data) * batch + self.size * self.evaluate, (plan.folder / self.observations,)
-        return Forecast(runs, True, _SCHEME, self.size, self.evaluate, plan.outputs, reads=reads)
+        return Forecast(
+            runs=self._batches(data) * batch + self._runs_on_posterior,
+            at_most=True,
+            scheme=_SCHEME,
+            size=self.size,
+            evaluated=self.evaluate,
+            outputs=plan.outputs,
+            reads=(plan.folder / self.observations,),
+        )
 
     def run(self, context: Context) -> CalibrationResult:
         inputs, rng = context.inputs, context.rng
         data = self.read(inputs, context.model.outputs, context.folder)
-        likelihood = _Likelihood(data, inputs, context.model)
-        # Two populations that know nothing of each other must agree.
-        halves = [
-            _Population(likelihood, rng.standard_normal((size, len(data.parameters))), rng)
-            for size in (self.size // 2, self.size - self.size // 2)
-        ]
-        for half in halves:
-            half.temper(self._batches(data) - 1)
-        order = rng.permutation(self.size)
-        normal, predicted = (
-            np.vstack([getattr(half, key) for half in halves])[order] for key in ("points", "predicted")
-        )
-        points = likelihood.points(normal, rng.standard_normal((self.size, inputs.dimension)))
-        draws, sigmas = points[:, data.parameters], likelihood.noises(predicted, rng)
-        band = np.quantile(predicted + sigmas * rng.standard_normal(predicted.shape), [0.025, 0.5, 0.975], axis=0)
-        band[1] = predicted.mean(axis=0)
+        likelihood = Likelihood(data, inputs, context.model)
+        posterior, convergence = self._sample(likelihood, rng)
+        points = likelihood.points(posterior.normal, rng.standard_normal((self.size, inputs.dimension)))
+        parameters = points[:, data.parameters]
+        sigmas = likelihood.draw_sigmas(posterior.predicted, rng)
+        band = _predictive_band(posterior.predicted, sigmas, rng)
+        fit = _fit_of(likelihood, posterior.predicted, np.median(sigmas, axis=0))
 
-        diagnostics, unconverged = self._convergence(halves, normal, context.model.stochastic)
-        fit = _fit_of(likelihood, predicted, np.median(sigmas, axis=0))
-        warnings = data.warnings + held_values(data, np.vstack([half.held for half in halves]).mean(axis=0) > 0.05)
-        if not (unconverged and context.model.stochastic):  # else the residuals are those of a few lucky runs
-            warnings += residual_doubts(data, fit, inputs.names, patterns=not unconverged)
-        warnings += unconverged
-        if all(half.power == 1 and half.moved >= _LEAST_MOVED for half in halves):
-            warnings += prior_doubts(inputs, data.parameters, normal, draws)
-        warnings += _solver_doubts(likelihood, fit) + metamodel_error(data, fit.sigma, context)
+        warnings = data.warnings + held_warnings(data, posterior.held.mean(axis=0) > _NOTABLY_HELD)
+        warnings += _fit_warnings(data, fit, convergence, context)
+        if convergence.is_tempered and convergence.moved >= _LEAST_MOVED:
+            warnings += prior_warnings(inputs, data.parameters, posterior.normal, parameters)
+        warnings += _solver_warnings(likelihood, fit) + metamodel_warnings(data, fit.sigma, context)
         runs = context.model(points) if self.evaluate else Runs({}, {}, np.full(self.size, None, dtype=object))
         if runs.failed:
             warnings.append(f"{runs.failed:,} of the runs on the posterior failed.")
         return CalibrationResult(
-            {
-                inputs.names[k]: {
-                    "estimate": x.mean(),
-                    "std": x.std(ddof=1),
-                    "interval": np.quantile(x, [0.025, 0.975]),
-                }
-                for k, x in zip(data.parameters, draws.T, strict=True)
+            parameters={
+                inputs.names[column]: _estimate_of(values)
+                for column, values in zip(data.parameters, parameters.T, strict=True)
             },
-            np.atleast_2d(np.corrcoef(draws.T)),
-            {data.outputs[index]: fit.sigma[data.output_of == index][0] for index in data.unknown_noise},
-            likelihood.calls + self.size * self.evaluate,
-            not unconverged,
-            diagnostics,
-            data,
-            band,
+            correlation=np.atleast_2d(np.corrcoef(parameters.T)),
+            noise=estimated_noise(data, fit.sigma),
+            calls=likelihood.calls + self._runs_on_posterior,
+            converged=not convergence.problem,
+            diagnostics={
+                "stages": convergence.stages,
+                "moved": convergence.moved,
+                "disagreement": convergence.disagreement,
+            },
+            data=data,
+            band=band,
             warnings=warnings,
             sample=Sample(inputs, points, _SCHEME, runs),
-            decisive=decisive(data, draws, fit.leverage),
+            decisive=decisive(data, parameters, fit.leverage),
         )
 
-    def _convergence(
-        self, halves: list[_Population], normal: Array, stochastic: bool
-    ) -> tuple[dict[str, float], list[str]]:
-        """The diagnostics, and a warning if they are poor."""
-        gaps = np.abs(halves[0].points.mean(axis=0) - halves[1].points.mean(axis=0)) / (normal.std(axis=0) + 1e-300)
-        moved, gap = min(half.moved for half in halves), float(gaps.max())
-        diagnostics = {"stages": max(half.stages for half in halves), "moved": moved, "disagreement": gap}
-        if any(half.power < 1 for half in halves):
-            problem = "the budget ended before the measurements had their full weight"
-        elif moved < (_LEAST_MOVED_IF_RANDOM if stochastic else _LEAST_MOVED):
-            problem = "the draws hardly move"
-        elif gap > 0.15 + 7 / np.sqrt(self.size):
-            problem = "two independent halves of the sample disagree"
-        else:
-            return diagnostics, []
-        if stochastic:
-            return diagnostics, [
-                f"Not converged: {problem}. The solver's noise is the likely cause, since a lucky run holds a draw in "
-                "place; calibrate on a metamodel, which gives the solver's mean, or use least_squares."
-            ]
-        return diagnostics, [f"Not converged: {problem}; raise the budget and the size."]
+    def _sample(self, likelihood: Likelihood, rng: Rng) -> tuple[Draws, _Convergence]:
+        """Temper two populations that know nothing of each other, and shuffle them together."""
+        data = likelihood.data
+        sizes = (self.size // 2, self.size - self.size // 2)
+        starts = [rng.standard_normal((size, len(data.parameters))) for size in sizes]
+        populations = []
+        for start in starts:
+            population = Population(likelihood, start, rng)
+            population.temper(moves=self._batches(data) - 1)  # the start has taken one batch
+            populations.append(population)
+        first, second = populations
+        posterior = first.draws.followed_by(second.draws).take(rng.permutation(self.size))
+        return posterior, _convergence_of(first, second, posterior, likelihood.model.stochastic)
 
-    def posterior(self, result: CalibrationResult, index: int, panel: Panel) -> tuple[float, float]:
+    def draw_posterior(self, result: CalibrationResult, index: int, panel: Panel) -> tuple[float, float]:
         assert result.sample is not None
         draws = result.sample.points[:, result.data.parameters[index]]
         panel.layers += [layer | {"label": "posterior"} for layer in charts.histogram(draws, "").layers]
         return draws.min(), draws.max()
 
 
-def _fit_of(likelihood: _Likelihood, predicted: Array, sigma: Array) -> Fit:
-    """The draws' predictions vary along the model's tangents, so their leading principal components stand for those."""
-    data, sigma = likelihood.data, np.maximum(sigma, 1e-150)
-    scatter = (predicted - predicted.mean(axis=0)) / sigma
-    _, strengths, directions = np.linalg.svd(scatter[:_DRAWS_FOR_TANGENTS], full_matrices=False)
-    tangents = (strengths[:, None] * directions)[: len(data.parameters)].T
-    rounding = np.zeros(len(sigma)) if likelihood.rounding is None else likelihood.rounding
-    return Fit(predicted.mean(axis=0), sigma, tangents, scatter.var(axis=0).clip(max=1), rounding)
+def _convergence_of(first: Population, second: Population, both: Draws, stochastic: bool) -> _Convergence:
+    deviations = both.normal.std(axis=0) + 1e-300  # the draws may all be copies of one
+    gaps = np.abs(first.draws.normal.mean(axis=0) - second.draws.normal.mean(axis=0)) / deviations
+    disagreement = float(gaps.max())
+    is_tempered = min(first.power, second.power) >= 1
+    moved = min(first.moved, second.moved)
+    least_moved = _LEAST_MOVED_IF_STOCHASTIC if stochastic else _LEAST_MOVED
+    if not is_tempered:
+        problem = "the budget ended before the measurements had their full weight"
+    elif moved < least_moved:
+        problem = "the draws hardly move"
+    elif disagreement > _HARMLESS_GAP + _GAP_BY_CHANCE / np.sqrt(len(both.normal)):
+        problem = "two independent halves of the sample disagree"
+    else:
+        problem = ""
+    return _Convergence(max(first.stages, second.stages), is_tempered, moved, disagreement, problem)
 
 
-def _solver_doubts(likelihood: _Likelihood, fit: Fit) -> list[str]:
+def _estimate_of(draws: Array) -> ParameterEstimate:
+    return ParameterEstimate(estimate=draws.mean(), std=draws.std(ddof=1), interval=np.quantile(draws, [LOWER, UPPER]))
+
+
+def _predictive_band(predicted: Array, sigmas: Array, rng: Rng) -> Array:
+    """(3, m). The mean prediction, between the quantiles of a new measurement that is simulated for each draw."""
+    simulated = predicted + sigmas * rng.standard_normal(predicted.shape)
+    low, high = np.quantile(simulated, [LOWER, UPPER], axis=0)
+    return np.array([low, predicted.mean(axis=0), high])
+
+
+def _fit_of(likelihood: Likelihood, predicted: Array, sigma: Array) -> Fit:
+    """The posterior as a fit whose residuals can be tested, from its predictions (n, m), with no derivative.
+
+    The predictions vary along the model's tangents, so their p leading principal components stand for those. For a
+    linear model and a wide prior, a prediction's posterior variance over sigma^2 is its leverage.
+    """
+    sigma = np.maximum(sigma, SMALLEST_SIGMA)
+    fitted = predicted.mean(axis=0)
+    scatter = (predicted - fitted) / sigma
+    _, singular_values, directions = np.linalg.svd(scatter[:_DRAWS_FOR_TANGENTS], full_matrices=False)
+    tangents = (singular_values[:, None] * directions)[: len(likelihood.data.parameters)].T
+    leverage = scatter.var(axis=0).clip(max=1)
+    return Fit(fitted, sigma, tangents, leverage, likelihood.rounding)
+
+
+def _fit_warnings(data: Observations, fit: Fit, convergence: _Convergence, context: Context) -> list[str]:
+    """Warnings about the residuals, as far as the sample allows them to be judged, and about its convergence."""
+    if not convergence.problem:
+        return residual_warnings(data, fit, context.inputs.names)
+    if context.model.stochastic:  # the residuals are those of a few lucky runs, and say nothing
+        return [
+            f"Not converged: {convergence.problem}. The solver's noise is the likely cause, since a lucky run holds a "
+            "draw in place; calibrate on a metamodel, which gives the solver's mean, or use least_squares."
+        ]
+    warnings = residual_warnings(data, fit, context.inputs.names, test_patterns=False)
+    return [*warnings, f"Not converged: {convergence.problem}; raise the budget and the size."]
+
+
+def _solver_warnings(likelihood: Likelihood, fit: Fit) -> list[str]:
     warnings = []
-    # This norm is the deviation that rounding gives the log-likelihood.
+    # Rounding errors e change log L by sum r_i e_i / sigma_i^2. With residuals of size sigma, this is its deviation.
     if np.linalg.norm(fit.solver_error / fit.sigma) > 1:
         warnings.append(
             "The solver prints too few digits for measurements as precise as these, so the posterior follows its "
             "rounding. Have it print more, calibrate on a metamodel, or use least_squares."
         )
-    if likelihood.failed:
+    if likelihood.failed_trials:
         warnings.append(
-            f"{likelihood.failed:,} trials had a failed run, and were taken for impossible ({likelihood.failure})."
+            f"{likelihood.failed_trials:,} trials had a failed run, and were taken for impossible "
+            f"({likelihood.failure})."
         )
     return warnings

@@ -1,11 +1,17 @@
 """The Jacobian by central differences, with steps that suit the problem and the solver's precision.
 
-Three trials along a line show all that can spoil a slope. With norms taken over the measurements, each over its sigma:
+The slope along a direction is (f(+h) - f(-h)) / 2h. A long step h spoils it by the model's curvature, and a short one
+by the solver's rounding or noise. Three trials along the line, a *probe*, show both. With norms taken over the
+measurements, each divided by its sigma:
 
     signal = |f(+h) - f(-h)| / 2        bend = |f(0) - (f(+h) + f(-h)) / 2|        noise = |the solver's error|
 
-A step is good if the bend and the noise are both small beside the signal. That ratio is the step's *fault*. It grows
-with the step where the model is curved, and falls with it where the solver is rounded or noisy.
+    curvature^2 = bend^2 - (what the noise explains of it)^2
+    fault = sqrt(curvature^2 + noise^2) / signal
+
+The fault grows with the step where the model is curved, and falls with it where the solver is rounded or noisy. Steps
+are lengthened or shortened until it is small. This rule is uqflow's own: SciPy's differences take a fixed relative
+step, and run one point at a time. Points and steps are in the scaled units of ``Trials``.
 """
 
 from __future__ import annotations
@@ -14,27 +20,40 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from uqflow.methods.calibration.trials import Trials, pooled
+from uqflow.methods.calibration.trials import BOUND_MARGIN, Trials, pooled
 from uqflow.numerics.arrays import Array
 
 FIRST_STEP = 0.005
-"""In half-widths of the prior: right for most priors, and for a solver that prints six digits."""
-GOOD_FAULT = 0.03
-"""A slope is then good to a fraction of a percent, or to 3% if a bound makes the difference one-sided."""
-FAIR_FAULT = 0.3
+"""Short enough for a model that is smooth on the scale of its priors, and long enough for one printed to six digits."""
+_GOOD_FAULT = 0.03
+"""No better step is looked for. Curvature then leaves a fraction of a percent in a slope, or 3% if a bound makes the
+difference one-sided."""
+_FAIR_FAULT = 0.3
 """Bend and noise enter a standard deviation by their squares, so up to here it is good to about 5%."""
-_SATURATED = 0.5
-"""Over this, a fault no longer falls in step with the step."""
+_SATURATED_FAULT = 0.5
+"""Over this, the model may have flattened out within the step, and the fault no longer falls in proportion to it."""
 _BETTER = 0.85
 """A step gives way only to one with under this share of its fault. At a kink all steps have the same."""
 _FACTOR = 2.5
-"""Between the steps that are tried."""
+"""Between the steps that are tried. A smaller one would come nearer to the best step, with more trials."""
 _MOST_SHORTENINGS = 14
-"""They reach about 1e-10 of the first step, for a prior that is far too wide."""
-_LONGEST = 1.5
-"""In half-widths of the prior."""
+"""By ``_FACTOR`` squared, they reach about 1e-11 of the first step, for a prior that is far too wide."""
+_MOST_WORSENINGS = 2
+"""Lengthening ends after so many worse steps in a row. One alone may be the luck of the rounding."""
+_LONGEST_STEP = 1.5
+"""It takes the median of a uniform prior to its bounds."""
+_BEND_OF_NOISE = np.sqrt(1.5)
+"""Independent errors of deviation 1 give a bend of this deviation: its variance is 1 + 1/4 + 1/4."""
 _NOISE_IN_BEND = 1.7
-"""Noise alone gives a bend of sqrt(1.5) times its own size, or by chance somewhat more."""
+"""The bend, in units of the noise, that is not counted as curvature: ``_BEND_OF_NOISE``, and a margin for chance."""
+_HIDDEN_SIGNAL = 2 * _GOOD_FAULT
+"""The directions are rotated if the noise is over this share of the signal of the weakest combination of steps."""
+_MAIN_PART = 0.3
+"""A poor direction is blamed on each parameter along which it goes this share of the longest step."""
+_MARGIN_SHARE = 1e-6
+"""The margin inside a bound is at most this share of the step, so that it does not swallow a tiny step."""
+_LEAST_LEVER = 1e-6
+"""It avoids a division by 0 where a probe's centre is at a bound, and so at one end of its chord."""
 
 
 @dataclass(frozen=True)
@@ -43,143 +62,204 @@ class _Probe:
 
     step: float
     signal: float
+    """0 if the parameters have no effect along it, or if a run has failed."""
     fault: float
+    """Infinite if there is no signal."""
     bend: Array
-    """By measurement, in its own unit."""
-    is_curved: bool = False
-    """Whether the bend, and not the known noise, makes most of the fault."""
+    """(m,), in each measurement's own unit."""
+    is_curved: bool
+    """Whether curvature, and not the known noise, makes most of the fault."""
 
 
 class Differences:
+    """The steps of the differences, and what they have shown of the solver's error.
+
+    ``at`` is always a point (p,), and ``sigma`` the measurements' deviations (m,).
+    """
+
     def __init__(self, trials: Trials) -> None:
         self.trials = trials
         self.directions = np.eye(len(trials.laws))
-        """A row for each difference. They are the axes, unless noise hides a combination of the parameters."""
+        """(p, p), a row for each difference. They are the axes, unless noise hides a combination of the parameters."""
         self.steps = np.full(len(trials.laws), FIRST_STEP)
+        """(p,). The multiple of each direction that is added and subtracted."""
         self.error = trials.rounding.copy()
-        """The standard deviation of what is not smooth in each prediction: rounding, noise or roughness."""
+        """(m,). The standard deviation of what is not smooth in each prediction: rounding, noise or roughness."""
         self._chosen: list[_Probe] = []
+        """The probe of each direction's step, when the steps were last chosen."""
         self._is_rotated = False
 
     @property
-    def extent(self) -> Array:
-        """How far the steps go along each parameter."""
-        return np.abs(self.steps[:, None] * self.directions).max(axis=0)
+    def _moves(self) -> Array:
+        """(p, p). Each step as a vector, in a row."""
+        return self.steps[:, None] * self.directions
 
-    def jacobian(self, at: Array, last: bool = False) -> Array:
-        """(measurements, parameters), from one batch. A difference is one-sided at a bound, or next to a failed run."""
-        count, moves = len(at), self.steps[:, None] * self.directions
+    @property
+    def extent(self) -> Array:
+        """(p,). How far the steps go along each parameter."""
+        return np.abs(self._moves).max(axis=0)
+
+    def noise(self, sigma: Array) -> float:
+        """The norm of the solver's errors, each over its sigma."""
+        return float(np.linalg.norm(self.error / sigma))
+
+    def jacobian(self, at: Array, concluding: bool = False) -> Array:
+        """The slopes (m, p), from one batch of 2p trials. A difference is one-sided at a bound or a failed run."""
+        count, moves = len(at), self._moves
         rows = np.array([self._moved(at, move) for move in (*moves, *-moves)])
-        found = self.trials.predict(rows, last)
-        broken = np.isnan(found).any(axis=1)
-        rows[broken], found[broken] = at, self.trials.predict(at[None], last)
+        found = self.trials.predict(rows, concluding)
+        failed = np.isnan(found).any(axis=1)
+        rows[failed] = at
+        found[failed] = self.trials.predict_one(at, concluding)
+        # The length of each chord, in multiples of its direction. One with no length gives a slope of 0.
         widths = ((rows[:count] - rows[count:]) * self.directions).sum(axis=1) / (self.directions**2).sum(axis=1)
-        along = (found[:count] - found[count:]).T / np.where(widths > 0, widths, np.inf)
-        return along @ np.linalg.inv(self.directions).T if self._is_rotated else along
+        along_directions = (found[:count] - found[count:]).T / np.where(widths > 0, widths, np.inf)
+        if self._is_rotated:
+            return along_directions @ np.linalg.inv(self.directions).T
+        return along_directions
 
     def are_fair(self, at: Array, sigma: Array) -> bool:
-        """It costs no run once the Jacobian there is known."""
+        """Whether the present steps are usable here. It needs no new trial once a central Jacobian here is known."""
         probes = (self._probe(at, k, step, sigma) for k, step in enumerate(self.steps))
-        return all(probe.fault <= FAIR_FAULT or not probe.signal for probe in probes)
+        return all(probe.fault <= _FAIR_FAULT or not probe.signal for probe in probes)
 
     def adapt(self, at: Array, sigma: Array) -> bool:
         """Choose the steps for this point, and return whether any has changed. Good ones are kept, at no cost."""
-        self.jacobian(at)
+        self.jacobian(at)  # so that the first probes of all directions are run in one batch
         before = self.steps.copy()
         self._choose_steps(at, sigma)
         if not self._is_rotated and len(at) > 1 and all(probe.signal for probe in self._chosen):
             # Correlated parameters have a combination with far less signal than any of them. It needs its own step.
-            moves = self.steps[:, None] * self.directions
-            _, signals, turn = np.linalg.svd(self.jacobian(at) @ moves.T / sigma[:, None], full_matrices=False)
-            if len(signals) == len(at) and np.linalg.norm(self.error / sigma) > 2 * GOOD_FAULT * signals[-1]:
-                self._rotate(turn @ moves, at, sigma)
+            moves = self._moves
+            _, signals, rotation = np.linalg.svd(self.jacobian(at) @ moves.T / sigma[:, None], full_matrices=False)
+            if len(signals) == len(at) and self.noise(sigma) > _HIDDEN_SIGNAL * signals[-1]:
+                self._rotate(rotation @ moves, at, sigma)
                 return True
         return not np.array_equal(before, self.steps)
 
     def unreliable(self) -> Array:
-        """Which parameters have an effect, but one whose slope no step could measure."""
-        poor = [k for k, probe in enumerate(self._chosen) if probe.signal and FAIR_FAULT < probe.fault < np.inf]
-        moves = np.abs(self.steps[:, None] * self.directions)[poor]
-        return np.asarray((moves > 0.3 * self.extent).any(axis=0))
+        """(p,). Which parameters have an effect, but one whose slope no step could measure."""
+        poor = [k for k, probe in enumerate(self._chosen) if probe.signal and _FAIR_FAULT < probe.fault < np.inf]
+        return np.asarray((np.abs(self._moves)[poor] > _MAIN_PART * self.extent).any(axis=0))
 
     def _rotate(self, directions: Array, at: Array, sigma: Array) -> None:
-        former = self.directions, self.steps
-        self.directions, self.steps, self._is_rotated = directions, np.ones(len(at)), True
-        if any(self._moved(at, move).tobytes() == at.tobytes() for move in (*directions, *-directions)):
-            (self.directions, self.steps), self._is_rotated = former, False  # at a bound
-            return
-        self._choose_steps(at, sigma)
+        """Take the differences along these rows from now on, unless a bound blocks one of them."""
+        former_directions, former_steps = self.directions, self.steps
+        self.directions = directions
+        self.steps = np.ones(len(at))
+        self._is_rotated = True
+        is_blocked = any(self._moved(at, move).tobytes() == at.tobytes() for move in (*directions, *-directions))
+        if is_blocked:
+            self.directions, self.steps = former_directions, former_steps
+            self._is_rotated = False
+        else:
+            self._choose_steps(at, sigma)
 
     def _choose_steps(self, at: Array, sigma: Array) -> None:
         self._chosen = [self._best_probe(at, k, sigma) for k in range(len(at))]
         self.steps = np.array([probe.step for probe in self._chosen])
 
     def _best_probe(self, at: Array, k: int, sigma: Array) -> _Probe:
-        """Longer steps come first: a rough solver may look smooth on a tiny step, and have the wrong slope there."""
+        """Look for the step with the least fault along direction ``k``.
+
+        Longer steps come first: a rough solver may look smooth on a tiny step, and have the wrong slope there.
+        """
         first = self._probe(at, k, self.steps[k], sigma)
-        if first.fault <= GOOD_FAULT:
+        if first.fault <= _GOOD_FAULT:
             return first
         probes = self._longer(at, k, first, sigma)
-        if not any(probe.fault < min(FAIR_FAULT, _BETTER * first.fault) for probe in probes):
+        if not any(probe.fault < min(_FAIR_FAULT, _BETTER * first.fault) for probe in probes):
             probes += self._shorter(at, k, first, sigma)
         best = min(probes, key=lambda probe: probe.fault)
         if not best.fault < _BETTER * first.fault:
             best = first
-        # A bend that was worse on a shorter step is no curvature, but the solver's roughness.
-        rough = [p for p in probes if p.step < best.step and p.is_curved and best.fault < _BETTER * p.fault < np.inf]
-        if rough and best.fault <= FAIR_FAULT:
-            bend = min(rough, key=lambda probe: probe.step).bend
-            self.error = np.maximum(self.error, pooled(self.trials.data, bend) / np.sqrt(1.5))
+        if best.fault <= _FAIR_FAULT:
+            self._learn_roughness(probes, best)
         return best
 
+    def _learn_roughness(self, probes: list[_Probe], best: _Probe) -> None:
+        """Raise the solver's error if a step shorter than the best was more bent, which curvature cannot cause."""
+        rough = [
+            probe
+            for probe in probes
+            if probe.step < best.step and probe.is_curved and best.fault < _BETTER * probe.fault < np.inf
+        ]
+        if rough:
+            shortest = min(rough, key=lambda probe: probe.step)
+            self.error = np.maximum(self.error, pooled(self.trials.data, shortest.bend) / _BEND_OF_NOISE)
+
     def _longer(self, at: Array, k: int, first: _Probe, sigma: Array) -> list[_Probe]:
-        """From the first, until one is good, or curvature has spoilt two in a row."""
-        probes, longest, worse = [first], np.maximum(_LONGEST, np.abs(at) / 2), 0
-        while (np.abs(_FACTOR * probes[-1].step * self.directions[k]) <= longest).all() and worse < 2:
-            least = min(probe.fault for probe in probes)
-            probes.append(probe := self._probe(at, k, _FACTOR * probes[-1].step, sigma))
-            if probe.fault <= GOOD_FAULT:
+        """The first probe and ever longer ones, until one is good, or they have passed a fair one and get worse."""
+        longest = np.maximum(_LONGEST_STEP, np.abs(at) / 2)  # far out in a long tail, the prior's scale is too short
+        probes = [first]
+        worsenings = 0
+        while worsenings < _MOST_WORSENINGS:
+            step = _FACTOR * probes[-1].step
+            if not (np.abs(step * self.directions[k]) <= longest).all():
                 break
-            worse = worse + 1 if least < min(FAIR_FAULT, probe.fault) else 0
+            least_fault = min(probe.fault for probe in probes)
+            probe = self._probe(at, k, step, sigma)
+            probes.append(probe)
+            if probe.fault <= _GOOD_FAULT:
+                break
+            is_past_the_best = least_fault < min(_FAIR_FAULT, probe.fault)
+            worsenings = worsenings + 1 if is_past_the_best else 0
         return probes
 
     def _shorter(self, at: Array, k: int, first: _Probe, sigma: Array) -> list[_Probe]:
-        """For as long as they get better, or are so long that the model has flattened out within them."""
-        probes = [first]
-        while len(probes) <= _MOST_SHORTENINGS and probes[-1].is_curved and probes[-1].fault > GOOD_FAULT:
-            before = probes[-1]
-            is_saturated = before.fault > _SATURATED
-            probes.append(self._probe(at, k, before.step / (_FACTOR**2 if is_saturated else _FACTOR), sigma))
-            if not is_saturated and probes[-1].fault > _BETTER * before.fault:
+        """Ever shorter probes, for as long as curvature spoils them and they get better, or are saturated."""
+        probes: list[_Probe] = []
+        latest = first
+        while len(probes) < _MOST_SHORTENINGS and latest.is_curved and latest.fault > _GOOD_FAULT:
+            previous = latest
+            is_saturated = previous.fault > _SATURATED_FAULT
+            factor = _FACTOR**2 if is_saturated else _FACTOR
+            latest = self._probe(at, k, previous.step / factor, sigma)
+            probes.append(latest)
+            if not is_saturated and latest.fault > _BETTER * previous.fault:
                 break
-        return probes[1:]
+        return probes
 
     def _moved(self, at: Array, move: Array) -> Array:
-        """Stopped just inside the bounds, on the same line."""
-        margin = np.minimum(1e-12, 1e-6 * self.extent)
+        """``at + move``, cut short just inside the bounds so that it stays on the same line."""
+        margin = np.minimum(BOUND_MARGIN, _MARGIN_SHARE * self.extent)
         inside = np.clip(at + move, self.trials.low + margin, self.trials.high - margin)
         if not self._is_rotated:
             return np.asarray(inside)
         moving = move != 0
-        return at + move * float(np.clip(((inside - at)[moving] / move[moving]).min(), 0, 1))
+        share = ((inside - at)[moving] / move[moving]).min()
+        return at + move * float(np.clip(share, 0, 1))
+
+    def _chord(self, at: Array, move: Array) -> Array:
+        """The three trials of a probe, (3, p): the two ends, then the point between them.
+
+        If the runs fail at one end only, it is the other half of the chord, with its own middle.
+        """
+        rows = np.array([self._moved(at, move), self._moved(at, -move), at])
+        fails_above, fails_below, _ = (np.isnan(found).any() for found in self.trials.predict(rows))
+        if fails_below and not fails_above:
+            return np.array([rows[0], at, self._moved(at, move / 2)])
+        if fails_above and not fails_below:
+            return np.array([rows[1], at, self._moved(at, -move / 2)])
+        return rows
 
     def _probe(self, at: Array, k: int, step: float, sigma: Array) -> _Probe:
+        """Measure the signal, bend and fault of one step along direction ``k``."""
         direction = self.directions[k]
-        rows = np.array([self._moved(at, step * direction), self._moved(at, -step * direction), at])
+        rows = self._chord(at, step * direction)
         above, below, centre = self.trials.predict(rows)
-        for side in (1, -1):  # next to failed runs, the half of the chord that works is probed by its own middle
-            if np.isnan(below if side > 0 else above).any() and not np.isnan(above if side > 0 else below).any():
-                rows = np.array([rows[0 if side > 0 else 1], at, self._moved(at, side * step * direction / 2)])
-                above, below, centre = self.trials.predict(rows)
         if np.isnan(above + below + centre).any():
-            return _Probe(step, 0.0, np.inf, np.zeros(len(centre)), is_curved=True)  # so that shorter ones are tried
+            # It counts as curved, so that shorter steps are tried.
+            return _Probe(step, signal=0.0, fault=np.inf, bend=np.zeros(len(centre)), is_curved=True)
+        # A bound may have shortened one side. The centre then lies at this share of the chord, and not at a half.
         up, down = np.abs((rows[:2] - rows[2]) @ direction)
         share = down / (up + down) if up + down else 0.5
         bend = centre - (share * above + (1 - share) * below)
         with np.errstate(over="ignore"):
-            signal, noise = np.linalg.norm((above - below) / sigma) / 2, np.linalg.norm(self.error / sigma)
-            curved = np.sqrt(max(np.linalg.norm(bend / sigma) ** 2 - (_NOISE_IN_BEND * noise) ** 2, 0))
-        # Near a bound the centre is close to one end of the chord, and the same curvature leaves it less far from it.
-        curved /= max(4 * share * (1 - share), 1e-6)
-        fault = np.hypot(curved, noise) / signal if 0 < signal < np.inf else np.inf
-        return _Probe(step, float(signal), float(fault), bend, bool(curved > noise))
+            signal = np.linalg.norm((above - below) / sigma) / 2
+            noise = np.linalg.norm(self.error / sigma)
+            curvature = np.sqrt(max(np.linalg.norm(bend / sigma) ** 2 - (_NOISE_IN_BEND * noise) ** 2, 0))
+        # At a share s of its chord, a parabola is 4 s (1 - s) times as far from it as in the middle.
+        curvature /= max(4 * share * (1 - share), _LEAST_LEVER)
+        fault = np.hypot(curvature, noise) / signal if 0 < signal < np.inf else np.inf
+        return _Probe(step, float(signal), float(fault), bend, bool(curvature > noise))

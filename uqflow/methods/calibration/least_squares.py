@@ -1,25 +1,28 @@
-"""Non-linear least squares: the fit, its covariance and intervals, and the reasons to doubt them."""
+"""Non-linear least squares: the step, its intervals, and the warnings about its search.
+
+The estimate comes from ``search``, and its covariance C from ``covariance``. An interval is the estimate plus or minus
+t sqrt(C_kk), which ``profile`` then checks and corrects.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
-from scipy.special import ndtri, stdtrit
 
 from uqflow.errors import StudyError, listing
 from uqflow.methods.base import Context, Forecast, Plan
 from uqflow.methods.calibration.calibration import (
     Calibration,
     CalibrationResult,
+    ParameterEstimate,
     decisive,
-    held_values,
-    metamodel_error,
+    estimated_noise,
+    held_warnings,
+    metamodel_warnings,
 )
+from uqflow.methods.calibration.covariance import Covariance, interval_factor, linearise
 from uqflow.methods.calibration.observations import Observations
 from uqflow.methods.calibration.profile import Profiler
-from uqflow.methods.calibration.regression import unit_length
-from uqflow.methods.calibration.residuals import Fit, residual_doubts
+from uqflow.methods.calibration.residuals import residual_warnings
 from uqflow.methods.calibration.search import Search
 from uqflow.methods.calibration.trials import MOST_REPLICATES, Trials, least_trials
 from uqflow.numerics.arrays import Array
@@ -28,21 +31,24 @@ from uqflow.report.views import Panel
 from uqflow.wording import number
 
 _ITERATIONS = 80
-"""By default: about half for the search, and half for the intervals of a model that is far from linear."""
-_TANGLED, _LOST = 1e-4, 1e-9
-"""Eigenvalues of J'J, with J's columns of length 1, under which the data hardly see a direction, or do not."""
+"""In the default budget: about half for the search, and half for the intervals of a model that is far from linear."""
 _APART = 1.5
-"""An optimum is another one if it lies so many times as far as the end of an interval."""
+"""An optimum is another one if it lies so many times as far from the estimate as the end of an interval. The margin
+allows for a descent that was cut short on its way to the same optimum."""
+_POORLY_EXPLAINED = 0.5
+"""A fit explains little if an output's residuals keep over this share of the variance of its measurements."""
 _NEAR_BOUND = 0.05
-"""In standard deviations of the estimate."""
+"""In standard deviations. An estimate this near to a bound is at it: the trust region never quite reaches one."""
+_AT_BOUND = 1e-3
+"""The same as a share of the prior's scale, where there is no deviation; or of the step that the bound prevents."""
 
-
-class _Covariance(NamedTuple):
-    matrix: Array
-    tangled: Array
-    """Which parameters lie along a direction that the data hardly see."""
-    lost: Array
-    """And along one that they do not."""
+# The figure of an estimate's normal law.
+_DEVIATIONS_DRAWN = 4
+_POINTS_DRAWN = 81
+_THINNEST_DRAWN = 1e-10
+"""A deviation under this share of the estimate cannot be told from it on an axis..."""
+_BARE_RANGE = 0.01
+"""...and the axis then spans this share of the estimate on each side."""
 
 
 class LeastSquares(Calibration):
@@ -53,142 +59,96 @@ class LeastSquares(Calibration):
     """The most model calls; by default enough for 80 iterations, each 8 times over if the solver is stochastic."""
 
     def _budget(self, data: Observations, stochastic: bool) -> int:
-        trials = _ITERATIONS * (2 * len(data.parameters) + 2) * (MOST_REPLICATES if stochastic else 1)
-        return self.budget or trials * len(data.conditions)
+        if self.budget:
+            return self.budget
+        trials_in_iteration = 2 * len(data.parameters) + 2  # a Jacobian, and two tries of a step
+        replicates = MOST_REPLICATES if stochastic else 1
+        return _ITERATIONS * trials_in_iteration * replicates * len(data.conditions)
 
     def plan(self, plan: Plan) -> Forecast:
-        data, stochastic = self.planned(plan), plan.stochastic and not self.model
+        data = self.planned(plan)
+        stochastic = plan.stochastic and not self.model  # a metamodel gives the solver's mean
         budget = self._budget(data, stochastic)
-        if budget < (least := len(data.conditions) * least_trials(len(data.parameters), stochastic)):
+        least = len(data.conditions) * least_trials(len(data.parameters), stochastic)
+        if budget < least:
             raise StudyError(f"this needs a budget of at least {least:,}", "budget")
         return Forecast(budget, at_most=True, reads=(plan.folder / self.observations,))
 
     def run(self, context: Context) -> CalibrationResult:
         data = self.read(context.inputs, context.model.outputs, context.folder)
+        names = np.array(context.inputs.names)[data.parameters]
         trials = Trials(data, context, self._budget(data, context.model.stochastic))
-        search, names = Search(trials), np.array(context.inputs.names)[data.parameters]
+        search = Search(trials)
         search.run()
-        fit, (covariance, tangled, lost) = _fit_of(search)
-        factor = stdtrit(_freedom(data, fit), 0.975) if data.unknown_noise else ndtri(0.975)
-        if search.scatter is not None:
-            factor = max(factor, stdtrit(len(search.scatter) - 1, 0.975))
-        spreads = np.sqrt(covariance.diagonal())
-        ends = search.estimate[:, None] + np.outer(np.where(lost, np.nan, spreads), [-factor, factor])
+        fit, covariance = linearise(search)
+        factor = interval_factor(search, fit)
+        ends = search.estimate[:, None] + np.outer(covariance.deviations, [-factor, factor])  # (p, 2)
 
-        doubts = residual_doubts(data, fit, context.inputs.names, patterns=search.converged)
-        doubts += _search_doubts(search, names, np.where(lost, np.nan, spreads), tangled)
-        if not doubts:
-            ends, doubts = Profiler(search, covariance, factor).checked(ends, names.tolist())
-            doubts += _rival_fits(search, ends, factor, names)
-        warnings = data.warnings + held_values(data, trials.held(search.at)) + doubts
-        warnings += metamodel_error(data, fit.sigma, context)
+        warnings = residual_warnings(data, fit, context.inputs.names, test_patterns=search.converged)
+        warnings += _search_warnings(search, covariance, names)
+        if not warnings:  # intervals that are already said not to hold are not worth more runs
+            ends, warnings = Profiler(search, covariance.matrix, factor).checked(ends, names.tolist())
+            warnings += _other_optimum_warnings(search, ends, factor, names)
+        warnings = data.warnings + held_warnings(data, trials.held(search.at)) + warnings
+        warnings += metamodel_warnings(data, fit.sigma, context)
 
-        estimates, std = trials.parameters(search.estimate), np.where(lost, np.nan, trials.scale * spreads)
-        with np.errstate(all="ignore"):
-            correlation = np.where(np.logical_or.outer(lost, lost), np.nan, covariance / np.outer(spreads, spreads))
-        reach = factor * np.sqrt(((search.slopes @ covariance) * search.slopes).sum(axis=1).clip(0) + fit.sigma**2)
+        estimates = trials.parameters(search.estimate)
+        stds = trials.scale * covariance.deviations
+        intervals = trials.parameters(ends.T).T
         return CalibrationResult(
-            {
-                str(name): {"estimate": estimate, "std": deviation, "interval": list(interval)}
-                for name, estimate, deviation, interval in zip(
-                    names, estimates, std, trials.parameters(ends.T).T, strict=True
-                )
+            parameters={
+                str(name): ParameterEstimate(estimate=estimate, std=std, interval=list(interval))
+                for name, estimate, std, interval in zip(names, estimates, stds, intervals, strict=True)
             },
-            correlation,
-            {data.outputs[index]: fit.sigma[data.output_of == index][0] for index in data.unknown_noise},
-            trials.calls,
-            search.converged,
-            {
-                "covariance": correlation * np.outer(std, std),
+            correlation=covariance.correlation,
+            noise=estimated_noise(data, fit.sigma),
+            calls=trials.calls,
+            converged=search.converged,
+            diagnostics={
+                "covariance": covariance.correlation * np.outer(stds, stds),
                 "chi_square": (((fit.fitted - data.values) / fit.sigma) ** 2).sum(),
             },
-            data,
-            fit.fitted + np.outer([-1, 0, 1], reach),
+            data=data,
+            band=_predictive_band(search, covariance, factor),
             warnings=warnings,
             decisive=decisive(data, estimates[None], fit.leverage),
         )
 
-    def posterior(self, result: CalibrationResult, index: int, panel: Panel) -> tuple[float, float]:
+    def draw_posterior(self, result: CalibrationResult, index: int, panel: Panel) -> tuple[float, float]:
         found = list(result.parameters.values())[index]
         centre, std = found["estimate"], found["std"]
         panel.rule(x=centre, label="estimate")
-        if not std > 1e-10 * abs(centre):
-            return centre - 0.01 * abs(centre), centre + 0.01 * abs(centre)
-        z = np.linspace(-4, 4, 81)
+        if np.isnan(std) or std <= _THINNEST_DRAWN * abs(centre):
+            return centre - _BARE_RANGE * abs(centre), centre + _BARE_RANGE * abs(centre)
+        z = np.linspace(-_DEVIATIONS_DRAWN, _DEVIATIONS_DRAWN, _POINTS_DRAWN)
         panel.line(centre + std * z, np.exp(-(z**2) / 2) / (std * np.sqrt(2 * np.pi)), "its uncertainty")
-        return centre - 4 * std, centre + 4 * std
+        return centre - _DEVIATIONS_DRAWN * std, centre + _DEVIATIONS_DRAWN * std
 
 
-def _fit_of(search: Search) -> tuple[Fit, _Covariance]:
-    """With J the slopes over sigma, the estimate moves by G e for errors e in the residuals: G = (J'J)^-1 J' / sigma.
-
-    The measurements' errors give the usual (J'J)^-1. The solver's own are added through G.
-    """
-    data, sigma, error = search.trials.data, search.sigma, search.differences.error
-    tangents, units = search.slopes / sigma[:, None], search.differences.extent
-    inverse, tangled, lost = _covariance(tangents * units)
-    inverse = inverse * np.outer(units, units)
-    gain = inverse @ tangents.T / sigma
-    if search.scatter is not None:  # the scatter holds every error of the solver but the rounding that runs share
-        error = search.trials.rounding
-    # A noise that is estimated from the residuals already holds the solver's error.
-    measured = np.where(np.isnan(data.noise), np.maximum(sigma**2 - error**2, 0), sigma**2)
-    covariance = (gain * measured) @ gain.T
-    # Measurements for which the solver prints the same value share its error, which then does not average out.
-    printed = np.column_stack([data.output_of, search.trials.predict(search.at[None], last=True)[0]])
-    groups = np.unique(printed, axis=0, return_inverse=True)[1].ravel()
-    shifts = np.array([np.bincount(groups, row) for row in gain * error])
-    covariance += shifts @ shifts.T
-    if search.scatter is not None:
-        covariance += np.atleast_2d(np.cov(gain @ search.scatter.T)) / len(search.scatter)
-        error = np.hypot(error, search.scatter.std(axis=0, ddof=1) / np.sqrt(len(search.scatter)))
-    leverage = ((tangents @ inverse) * tangents).sum(axis=1).clip(0, 1)
-    return Fit(search.fitted, sigma, tangents, leverage, error), _Covariance(covariance, tangled, lost)
+def _predictive_band(search: Search, covariance: Covariance, factor: float) -> Array:
+    """(3, m). The fit, between the ends of the interval of a new measurement: its variance is s' C s + sigma^2."""
+    variance_of_fit = ((search.slopes @ covariance.matrix) * search.slopes).sum(axis=1).clip(0)
+    half_width = factor * np.sqrt(variance_of_fit + search.sigma**2)
+    return search.fitted + np.outer([-1, 0, 1], half_width)
 
 
-def _freedom(data: Observations, fit: Fit) -> float:
-    """Of the estimated noise. Each output has its own, so a parameter that rests on one of several has fewer degrees
-    than the whole table. This is Satterthwaite's rule, for the parameter that has fewest."""
-    whole = len(data.values) - len(data.parameters)
-    if len(data.outputs) == 1:
-        return whole
-    parts = np.linalg.pinv(unit_length(fit.tangents), rcond=1e-6) ** 2
-    shares = parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)  # of each parameter's variance
-    groups = (data.output_of == index for index in data.unknown_noise)
-    inverse = sum(shares[:, own].sum(axis=1) ** 2 / max(np.sum(1 - fit.leverage[own]), 1) for own in groups)
-    return 1 / max(float(np.max(inverse)), 1 / whole)
-
-
-def _covariance(slopes: Array) -> _Covariance:
-    """(J'J)^-1, without the directions that the data do not see."""
-    norms = np.linalg.norm(slopes, axis=0)
-    norms = np.where(norms > _LOST * norms.max(), norms, np.inf)
-    strengths, directions = np.linalg.eigh((slopes / norms).T @ (slopes / norms))
-    tangled, lost = (np.linalg.norm(directions[:, strengths < least], axis=1) > 0.1 for least in (_TANGLED, _LOST))
-    seen = directions[:, strengths >= _LOST] / norms[:, None]
-    return _Covariance((seen / strengths[strengths >= _LOST]) @ seen.T, tangled, lost)
-
-
-def _explains_little(search: Search) -> bool:
-    """Whether some output's residuals hold half the variance of its measurements."""
-    data = search.data
-    outputs = (data.output_of == index for index in np.unique(data.output_of))
-    return any(np.mean((data.values - search.fitted)[own] ** 2) > data.values[own].var() / 2 for own in outputs)
-
-
-def _rival_fits(search: Search, ends: Array, factor: float, names: Array) -> list[str]:
-    """A warning if an optimum outside the intervals fits as well as their ends do."""
+def _other_optimum_warnings(search: Search, ends: Array, factor: float, names: Array) -> list[str]:
+    """A warning if an optimum outside the intervals (p, 2) fits as well as their ends do, or if one may exist."""
     centre = search.estimate[:, None]
     low, high = (centre + _APART * (ends - centre)).T
+    has_other_valleys = False
     for other in search.other_optima:
-        here, there = search.squares(np.array([search.at, other]), last=True)
-        if there < here + factor**2 and (outside := (other < low) | (other > high)).any():
+        outside = (other < low) | (other > high)
+        if not outside.any():
+            continue
+        has_other_valleys = True
+        here, there = search.squares(np.array([search.at, other]), concluding=True)
+        if there < here + factor**2:
             values = zip(names[outside], search.trials.parameters(other)[outside], strict=True)
             return [
                 f"Another fit is about as good, with {listing(f'{name} = {number(value)}' for name, value in values)}, "
                 "and the intervals leave it out. Narrow the laws to the one that is meant, or use bayesian."
             ]
-    has_other_valleys = any(((other < low) | (other > high)).any() for other in search.other_optima)
     if has_other_valleys and _explains_little(search):
         return [
             "The fit explains little of the measurements, and the search met several optima, so a far better one may "
@@ -197,33 +157,59 @@ def _rival_fits(search: Search, ends: Array, factor: float, names: Array) -> lis
     return []
 
 
-def _search_doubts(search: Search, names: Array, spreads: Array, tangled: Array) -> list[str]:
-    trials, warnings = search.trials, []
-    if tangled.any():
-        what = f"tell {listing(names[tangled])} apart" if tangled.sum() > 1 else f"determine {names[tangled][0]}"
-        warnings.append(f"The data cannot {what}; fix a parameter, or add other experiments.")
-    if (rough := search.differences.unreliable()).any():
-        if trials.model.stochastic:
-            cause, cure = "The solver's noise hides", "Calibrate on a metamodel, which gives the solver's mean."
-        else:
-            cause, cure = "Jumps, noise or rounding in the solver's output hide", "Print more digits, or use bayesian."
-        warnings.append(f"{cause} its slope in {listing(names[rough])}, so the intervals do not hold. {cure}")
-    room = np.minimum(search.estimate - trials.low, trials.high - search.estimate)
-    edge = room < np.where(np.isnan(spreads), 1e-3, _NEAR_BOUND * spreads)
-    edge |= room < 1e-3 * np.abs(search.remaining)
-    if edge.any():
+def _explains_little(search: Search) -> bool:
+    data = search.data
+    residuals = data.values - search.fitted
+    outputs = (data.output_of == index for index in np.unique(data.output_of))
+    return any(np.mean(residuals[own] ** 2) > _POORLY_EXPLAINED * data.values[own].var() for own in outputs)
+
+
+def _search_warnings(search: Search, covariance: Covariance, names: Array) -> list[str]:
+    """Every reason why the end of the search may not be an optimum around which intervals hold."""
+    warnings = _confounding_warnings(names[covariance.confounded])
+    warnings += _slope_warnings(names[search.differences.unreliable()], search.trials.model.stochastic)
+    at_bound = _at_bound(search, covariance.deviations)
+    if at_bound.any():
         warnings.append(
-            f"The estimate of {listing(names[edge])} is at a bound of its law, so the intervals do not hold; widen it."
+            f"The estimate of {listing(names[at_bound])} is at a bound of its law, so the intervals do not hold; "
+            "widen it."
         )
     elif search.is_blocked:
         warnings.append(
-            f"The fit is held back by failed runs ({trials.failure}). The best values may lie among them, so the "
-            "intervals do not hold; make the solver run there."
+            f"The fit is held back by failed runs ({search.trials.failure}). The best values may lie among them, so "
+            "the intervals do not hold; make the solver run there."
         )
     if not search.converged:
         warnings.append("Not converged: the budget ended before the fit settled; raise it.")
-    elif search.has_stalled and not warnings:
+    elif search.has_stalled and not warnings:  # any of the above would explain a stall
         warnings.append(
             "The search stalled short of the best fit, as it does where the solver is not smooth; use bayesian."
         )
     return warnings
+
+
+def _confounding_warnings(confounded: Array) -> list[str]:
+    if not confounded.size:
+        return []
+    what = f"tell {listing(confounded)} apart" if len(confounded) > 1 else f"determine {confounded[0]}"
+    return [f"The data cannot {what}; fix a parameter, or add other experiments."]
+
+
+def _slope_warnings(unreliable: Array, stochastic: bool) -> list[str]:
+    if not unreliable.size:
+        return []
+    if stochastic:
+        cause = "The solver's noise hides"
+        cure = "Calibrate on a metamodel, which gives the solver's mean."
+    else:
+        cause = "Jumps, noise or rounding in the solver's output hide"
+        cure = "Print more digits, or use bayesian."
+    return [f"{cause} its slope in {listing(unreliable)}, so the intervals do not hold. {cure}"]
+
+
+def _at_bound(search: Search, deviations: Array) -> Array:
+    """(p,). Which estimates are held at a bound of their law."""
+    room = np.minimum(search.estimate - search.trials.low, search.trials.high - search.estimate)
+    is_near = room < np.where(np.isnan(deviations), _AT_BOUND, _NEAR_BOUND * deviations)
+    is_pressed = room < _AT_BOUND * np.abs(search.remaining)
+    return is_near | is_pressed

@@ -1,32 +1,29 @@
-"""A table of experiments, and the model's predictions for it."""
+"""The measurements of a calibration, and the model's predictions of them."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 
-from uqflow.errors import StepError, StudyError, listing, unknown
-from uqflow.inputs.columns import check_constants, column_values, locate
-from uqflow.inputs.joint import Inputs
-from uqflow.inputs.rare_values import state_text
-from uqflow.models.model import Model, Output, Runs
+from uqflow.errors import StepError, unknown
+from uqflow.models.model import Model, Runs
 from uqflow.numerics.arrays import Array
-from uqflow.tables.table import Table
 
+SMALLEST_SIGMA = 1e-150
+"""Data that the model fits exactly would have a sigma of 0. The square of this one does not underflow."""
 _TIME_SLACK = 1e-3
 """A measurement may lie this share of a run's span beyond its end, since solvers print times with few digits."""
 
 
 @dataclass
 class Predictions:
-    """Of some trials. A trial is one set of values of the parameters, and takes a run for each experiment."""
+    """What the model gives for each measurement, in n trials."""
 
     values: Array
-    """With a row for each trial and a column for each measured number; NaN where a run fails or stops too early."""
+    """(n, m). NaN where a run fails or stops too early."""
     held: Array
-    """Likewise: whether the number is a short run's end value, held."""
+    """(n, m). Whether the run stopped before the measurement's time, and its end value is used instead."""
     runs: Runs
     failure: str = ""
     """Why one of the trials failed, if any did."""
@@ -34,147 +31,88 @@ class Predictions:
 
 @dataclass
 class Observations:
-    """One entry for each measured number."""
+    """The table of experiments, flattened to a list of m measurements."""
 
     parameters: list[int]
+    """The parameters' columns among the inputs."""
     conditions: Array
-    """The distinct experiments as points, with the parameters still to fill in."""
+    """(experiments, inputs). The distinct experiments as points, with the parameters still to fill in."""
     experiments: Array
+    """(m,). Each measurement's row in ``conditions``."""
     outputs: list[str]
     output_of: Array
+    """(m,). Each measurement's position in ``outputs``."""
     times: Array
+    """(m,). NaN where the table gives none."""
     values: Array
+    """(m,). The measured numbers."""
     noise: Array
-    """NaN where it is not given."""
+    """(m,). Their stated standard deviations; NaN where none is given."""
     warnings: list[str]
 
     @property
     def unknown_noise(self) -> list[int]:
+        """The positions in ``outputs`` of those whose noise has to be estimated."""
         return np.unique(self.output_of[np.isnan(self.noise)]).tolist()
 
+    def noise_groups(self) -> list[Array]:
+        """For each output whose noise has to be estimated, the mask of its measurements, (m,)."""
+        return [self.output_of == index for index in self.unknown_noise]
+
     def points(self, parameters: Array) -> Array:
-        """Every experiment for the first row of parameters, then for the second, and so on."""
+        """The points to run for trials (n, p): every experiment for the first trial, then for the second, and so on."""
         points = np.tile(self.conditions, (len(parameters), 1))
         points[:, self.parameters] = np.repeat(parameters, len(self.conditions), axis=0)
         return points
 
     def predict(self, model: Model, parameters: Array, seeds: Array | None = None) -> Predictions:
-        """``seeds`` has a row for each row of parameters, and a column for each experiment."""
-        points, count = self.points(parameters), len(self.conditions)
+        """Run the trials (n, p) in one batch. ``seeds``, for a stochastic solver, is (n, experiments)."""
+        points = self.points(parameters)
         runs = model(points) if seeds is None else model.seeded(points, seeds.ravel())
         shape = len(parameters), len(self.values)
         found = Predictions(np.full(shape, np.nan), np.zeros(shape, dtype=bool), runs)
         if runs.failed:
             found.failure = runs.failures[~runs.ok][0].reason
-        for index, name in enumerate(self.outputs) if runs.ok.any() else ():
-            own = np.flatnonzero(self.output_of == index)
-            if name in runs.scalars:
-                found.values[:, own] = runs.scalars[name].reshape(-1, count)[:, self.experiments[own]]
-            elif name not in runs.series:
-                raise StepError("the observations have an " + unknown("output", name, [*runs.scalars, *runs.series]))
-            elif np.isnan(self.times[own]).any():
-                raise StepError(f"{name} is a series, so the observations need a column 'time'")
-            else:
-                for experiment in np.unique(self.experiments[own]).tolist():
-                    self._read_series(found, name, experiment, own[self.experiments[own] == experiment])
+        if runs.ok.any():
+            for index, name in enumerate(self.outputs):
+                self._read_output(found, name, np.flatnonzero(self.output_of == index))
         return found
 
-    def _read_series(self, found: Predictions, name: str, experiment: int, places: Array) -> None:
-        """Fill in one experiment's measurements of a series. A trial whose run misses one fails, unless it is held."""
-        rows = np.arange(experiment, len(found.runs), len(self.conditions))
+    def _read_output(self, found: Predictions, name: str, measurements: Array) -> None:
+        """Fill in the predictions of one output, whose measurements have these indices."""
+        runs, experiments = found.runs, self.experiments[measurements]
+        if name in runs.scalars:
+            by_trial = runs.scalars[name].reshape(-1, len(self.conditions))
+            found.values[:, measurements] = by_trial[:, experiments]
+            return
+        if name not in runs.series:
+            raise StepError("the observations have an " + unknown("output", name, [*runs.scalars, *runs.series]))
+        if np.isnan(self.times[measurements]).any():
+            raise StepError(f"{name} is a series, so the observations need a column 'time'")
+        for experiment in np.unique(experiments).tolist():
+            self._read_series(found, name, experiment, measurements[experiments == experiment])
+
+    def _read_series(self, found: Predictions, name: str, experiment: int, measurements: Array) -> None:
+        """Interpolate one experiment's series at its measurements' times.
+
+        A trial whose run does not cover one of those times fails, unless the output has ``short_runs: hold``.
+        """
+        rows = np.arange(experiment, len(found.runs), len(self.conditions))  # this experiment's run in each trial
         trials = np.flatnonzero(found.runs.ok[rows])
         if not trials.size:
             return
-        series, times = found.runs.series[name].take(rows[trials]), self.times[places]
+        series = found.runs.series[name].take(rows[trials])
+        times = self.times[measurements]
         starts, ends = (side[:, None] for side in series.spans())
-        beyond = np.abs(times - np.clip(times, starts, ends)) > _TIME_SLACK * (ends - starts)
+        uncovered = np.abs(times - np.clip(times, starts, ends)) > _TIME_SLACK * (ends - starts)
         values = series.at(times)
         if found.runs.series[name].short_runs == "hold":
-            found.held[np.ix_(trials, places)] = beyond
-        elif beyond.any():
-            values[beyond], first = np.nan, beyond.any(axis=1).argmax()
+            found.held[np.ix_(trials, measurements)] = uncovered
+        elif uncovered.any():
+            values[uncovered] = np.nan
+            first = uncovered.any(axis=1).argmax()
             found.failure = (
                 f"{name} is observed outside the times of a run, {starts[first, 0]:g} to {ends[first, 0]:g}; lengthen "
                 "the runs, or give the output 'short_runs: hold'"
             )
-        found.values[np.ix_(trials, places)] = values
-
-
-def read_observations(
-    table: Table,
-    inputs: Inputs,
-    parameters: list[int],
-    outputs: dict[str, Output] | None,
-    noise: dict[str, float],
-) -> Observations:
-    path = table.path
-    used, fixed = check_constants(table, inputs), []
-    points = np.repeat(_typical_point(inputs), len(table.rows), axis=0)
-    for index, (name, law) in enumerate(zip(inputs.names, inputs.laws, strict=True)):
-        if (column := locate(table, name, [*inputs.names, *(outputs or ())])) is None:
-            if index not in parameters:
-                fixed.append(state_text(inputs, index, points[0, index]) if law.discrete and len(points) else name)
-        elif index in parameters:
-            raise StudyError(
-                f"'{name}' is both a parameter and a condition; remove one", file=path, line=table.header_line
-            )
-        else:
-            points[:, index] = column_values(table, column, law)
-            used.add(column)
-    time = table.find("time")
-    columns = _measured(table, outputs, used | {time})
-    for name in noise.keys() - columns.keys() - {""}:
-        raise StudyError(unknown("observed output", name, columns), "noise")
-    entries = []
-    for index, (name, column) in enumerate(columns.items()):
-        spread = table.find(f"{name}_std")
-        used |= {column, -1 if spread is None else spread}
-        if outputs and outputs[name].series and time is None:
-            raise StudyError(f"{name} is a series; add a column 'time'", file=path, line=table.header_line)
-        for row in (row for row, cell in enumerate(table.cells(column)) if cell):
-            sigma = noise.get(name, noise.get("", np.nan)) if spread is None else table.number(row, spread)
-            if spread is not None and sigma <= 0:
-                raise table.error(row, spread, "an uncertainty must be above 0; correct it")
-            instant = table.number(row, time) if time is not None and table.rows[row][time] else np.nan
-            entries.append((row, index, instant, table.number(row, column), sigma))
-    if not entries:
-        raise StudyError(
-            f"no column holds measurements; name one after an output ({listing(outputs or ())})",
-            file=path,
-            line=table.header_line,
-        )
-    rows, output_of, times, values, sigmas = np.array(entries).T
-    conditions, experiments = np.unique(points[rows.astype(int)], axis=0, return_inverse=True)
-    warnings = list(table.notes)
-    if fixed:
-        warnings.append(
-            "These inputs are neither parameters nor in the observations, and stay at their medians: "
-            f"{listing(fixed, 8)}. The intervals leave out their uncertainty; give each a column, list it under "
-            "'parameters', or make it a constant."
-        )
-    if ignored := [name for column, name in enumerate(table.names) if name and column not in used and column != time]:
-        warnings.append(f"These columns of {path.name} name no input or output, and are ignored: {listing(ignored)}.")
-    return Observations(
-        parameters, conditions, experiments, list(columns), output_of.astype(int), times, values, sigmas, warnings
-    )
-
-
-def _typical_point(inputs: Inputs) -> Array:
-    """The medians. Words have no order, and the one in the middle may be the rarest, so the likeliest stands in."""
-    point = inputs.medians()
-    for column, law in enumerate(inputs.laws):
-        if law.labels:
-            values, chances = law.atoms
-            if chances.max() > chances[values == law.median][0] * (1 + 1e-9):
-                point[0, column] = values[chances.argmax()]
-    return point
-
-
-def _measured(table: Table, outputs: Collection[str] | None, taken: set[int | None]) -> dict[str, int]:
-    """Where the outputs are not known before a run, every other column is taken for one."""
-    if outputs is None:
-        return {
-            name: at for at, name in enumerate(table.names) if name and at not in taken and not name.endswith("_std")
-        }
-    found = {name: locate(table, name, list(outputs)) for name in outputs}
-    return {name: column for name, column in found.items() if column is not None and column not in taken}
+        found.values[np.ix_(trials, measurements)] = values

@@ -1,4 +1,8 @@
-"""The error that a solver's printed digits leave in each prediction."""
+"""The error that a solver leaves in each prediction by printing only so many digits.
+
+A value that is rounded to a multiple of u has an error that is uniform on (-u/2, u/2), with deviation u / sqrt(12).
+The unit u is inferred from the values themselves, by a method that is uqflow's own.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +14,21 @@ from uqflow.numerics.arrays import Array
 from uqflow.numerics.digits import rounding
 
 _LEAST_DISTINCT = 4
-"""Fewer values may be short by chance."""
+"""Fewer distinct values may all be short by chance."""
 _MOST_TRIED = 50
+"""Runs of a series, and values, that are looked at. It only bounds the cost."""
 _FULL_PRECISION = 1e-12
-"""A last digit under this share of the value is no rounding."""
+"""A last digit under this share of the largest value is the arithmetic's own, and no rounding."""
+_MOST_DECIMALS = 12
+"""A fixed unit is looked for down to so many decades under the largest value."""
+_WHOLE = 1e-3
+"""A quotient this near to a whole number is one."""
+_LARGEST_QUOTIENT = 1e11
+"""Beyond it, the errors of floating point in a quotient come near to ``_WHOLE``."""
 
 
 def rounding_errors(data: Observations, runs: Runs) -> Array:
-    """For each measurement, the standard deviation of the rounding of a prediction of its size.
+    """For each measurement, the standard deviation of the rounding of a prediction of its size, (m,).
 
     The runs are to be at points that are not round numbers, so that short values come from printing alone.
     """
@@ -31,20 +42,35 @@ def rounding_errors(data: Observations, runs: Runs) -> Array:
             continue
         own = data.output_of == index
         units[own] = _last_digit(np.unique(printed), data.values[own])
-    return units / np.sqrt(12)  # the deviation of a uniform error
+    return units / np.sqrt(12)
 
 
 def _last_digit(printed: Array, sizes: Array) -> Array:
-    """Its unit for values of these sizes, whether the solver keeps significant digits or decimals."""
+    """The unit of the last digit that the solver would print for values of these sizes; 0 if it prints them all.
+
+    ``printed`` holds the distinct values that it has given. With a number of significant digits (%.3e) the unit
+    follows the value's decade, and with a number of decimals (%.3f) it is fixed. Where both fit, the larger counts.
+    """
     if len(printed) < _LEAST_DISTINCT:
         return np.zeros(len(sizes))
     printed = printed[np.linspace(0, len(printed) - 1, min(len(printed), _MOST_TRIED)).astype(int)]
     largest = np.abs(printed).max()
-    decade, unit = 10 ** np.floor(np.log10(largest)), rounding(printed)
-    if unit < _FULL_PRECISION * largest:
+    unit_of_largest = rounding(printed)
+    if unit_of_largest < _FULL_PRECISION * largest:
         return np.zeros(len(sizes))
-    by_digits = unit / decade * 10 ** np.floor(np.log10(np.maximum(np.abs(sizes), 1e-300)))
-    for step in decade / 10.0 ** np.arange(1, 13):
-        if np.abs(printed / step - np.rint(printed / step)).max() < 1e-3 and largest / step < 1e11:
-            return np.maximum(by_digits, step) if np.abs(printed[printed != 0]).min() >= step / 2 else by_digits
-    return np.asarray(by_digits)
+    decade = 10 ** np.floor(np.log10(largest))
+    decades = 10 ** np.floor(np.log10(np.maximum(np.abs(sizes), 1e-300)))  # a measurement may be 0
+    by_digits = unit_of_largest / decade * decades
+    return np.asarray(np.maximum(by_digits, _fixed_unit(printed, decade)))
+
+
+def _fixed_unit(printed: Array, decade: float) -> float:
+    """The largest power of ten under ``decade`` of which every value is a multiple; 0 if there is none."""
+    largest = np.abs(printed).max()
+    for unit in decade / 10.0 ** np.arange(1, _MOST_DECIMALS + 1):
+        quotients = printed / unit
+        if np.abs(quotients - np.rint(quotients)).max() < _WHOLE and largest / unit < _LARGEST_QUOTIENT:
+            # A tiny value passes for 0 units, but a solver with fixed decimals would have printed 0 for it.
+            smallest = np.abs(printed[printed != 0]).min()
+            return unit if smallest >= unit / 2 else 0.0
+    return 0.0

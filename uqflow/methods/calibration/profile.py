@@ -1,8 +1,17 @@
 """Least-squares intervals where the model is too far from linear for the covariance to give them.
 
-An interval's ends are where the profile of the sum of squares, its least value over the other parameters, has risen by
-t^2, t being the interval's quantile. For a linear model that is the estimate plus or minus t standard deviations. One
-trial at each end shows whether it is so here. If not, the end is followed to where it is.
+The *profile* of parameter k is the least sum of squares S over the other parameters, and its *rise* is
+
+    rise(x_k) = sqrt(min over the others of S(x) - S(optimum))
+
+An interval's ends are where the rise equals t, the interval's factor. With an estimated noise this is the F test of
+[lmfit-confidence], since t^2 is the quantile of F(1, m - p). For a linear model the rise is the distance from the
+estimate in standard deviations, so the ends are the linearised ones. One trial at each end shows whether it is so here.
+If not, the end is followed to where it is.
+
+A root finder over nested fits would cost a whole search at each of its iterations. Here the others are refitted to
+first order instead, by projecting the residuals off their tangents, so an iteration costs one Jacobian. That shortcut
+is uqflow's own. Points are in the scaled units of ``Trials``, and residuals (m,) are over their sigmas.
 """
 
 from __future__ import annotations
@@ -14,52 +23,61 @@ from uqflow.methods.calibration.search import Search
 from uqflow.methods.calibration.trials import BudgetSpent
 from uqflow.numerics.arrays import Array
 
-_LINEAR_ENOUGH = 0.1
-"""An end that is off by no more than this share of its distance is not followed; if short, it is stretched in
-proportion."""
-_PRECISION = 0.02
-_MOST_ITERATIONS = 10
 _SAFELY_LINEAR = 0.1
 """Within this share of the steps of the differences, over which the model was seen to be straight, no end is tried."""
+_LINEAR_ENOUGH = 0.1
+"""An end whose rise is within this share of t is not worth following. If it is short, it is stretched in proportion."""
+_PRECISION = 0.02
+"""An end is found once it moves by under this share of its distance. An interval 2% short still holds 94.5% of the
+time."""
+_MOST_ITERATIONS = 10
+"""For one end. It bounds the cost, and lets the end go a thousand times further than the linearised one."""
+_MOST_STRETCH = 2.0
+"""An iteration at most doubles or halves the end's distance, since Newton's method overshoots on a flat profile."""
 _MOST_NOISE = 0.1
 """The norm of the solver's errors, each over its sigma, up to which a sum of squares is steady enough to follow."""
-_BENT = 0.3
-"""Beyond that, an end can only be tried, and is doubted if the predictions leave their line by this share."""
+_MOST_BEND = 0.3
+"""With more noise an end can only be tried, and is rejected if the predictions leave their line by this share."""
 _NOISE_IN_BEND = 2.5
-"""The errors of two trials alone give sqrt(2) times their size, or by chance somewhat more."""
+"""The bend, in units of the noise, that is forgiven: two trials' errors give sqrt(2), and chance somewhat more."""
 _MISLEADING = 2.0
 """Once an end is so many times further than the covariance says, the standard deviation itself misleads."""
 
 
 class _RunsFail(Exception):
-    pass
+    """The model cannot be evaluated at an end."""
 
 
 class Profiler:
-    def __init__(self, search: Search, covariance: Array, quantile: float) -> None:
-        """In the units of ``Trials``."""
-        self.search, self.trials, self.covariance, self.quantile = search, search.trials, covariance, quantile
-        self.noise = float(np.linalg.norm(search.differences.error / search.sigma))
+    """Checks and corrects the intervals around the end of a search, given its covariance (p, p) and the factor t."""
+
+    def __init__(self, search: Search, covariance: Array, factor: float) -> None:
+        self.search, self.trials = search, search.trials
+        self.covariance, self.factor = covariance, factor
+        self.noise = search.differences.noise(search.sigma)
         self.tangents = search.slopes / search.sigma[:, None]
         self.residuals = self._residuals(search.at)
-        self.least = float(np.sum(_across(self.tangents * search.differences.extent, self.residuals) ** 2))
+        at_optimum = _unexplained(self.tangents * search.differences.extent, self.residuals)
+        self.least_squares = float(np.sum(at_optimum**2))
 
-    def checked(self, ends: Array, names: list[str]) -> tuple[Array, list[str]]:
-        """From the linearised ends, of shape (parameters, 2): the right ones, and warnings for those not found."""
-        found, blocked, unchecked = ends.copy(), [], []
+    def checked(self, linear_ends: Array, names: list[str]) -> tuple[Array, list[str]]:
+        """The right ends (p, 2), and warnings. An end that cannot be found stays the linearised one."""
+        ends = linear_ends.copy()
+        blocked, unchecked = [], []
         for k, side in np.ndindex(ends.shape):
             try:
-                found[k, side] = self._end(k, float(ends[k, side]))
+                ends[k, side] = self._end(k, float(linear_ends[k, side]))
             except _RunsFail:
                 blocked.append(names[k])
             except BudgetSpent:
                 unchecked.append(names[k])
         centre = self.search.estimate[:, None]
-        is_bent = ~(np.abs(found - centre) <= _MISLEADING * np.abs(ends - centre)).all(axis=1)
+        is_near = np.abs(ends - centre) <= _MISLEADING * np.abs(linear_ends - centre)  # false for NaN too
+        far_from_linear = np.array(names)[~is_near.all(axis=1)]
         warnings = []
-        if is_bent.any():
+        if far_from_linear.size:
             warnings.append(
-                f"The model is far from linear in {listing(np.array(names)[is_bent])} over the range that the data "
+                f"The model is far from linear in {listing(far_from_linear)} over the range that the data "
                 "allow, so the standard deviation understates it, and the interval may too; use bayesian, or add "
                 "experiments."
             )
@@ -73,67 +91,81 @@ class Profiler:
                 f"The budget ended before the interval of {listing(dict.fromkeys(unchecked))} was checked for a model "
                 "that is not linear; raise it."
             )
-        return np.where(np.isnan(found), ends, found), warnings
+        return np.where(np.isnan(ends), linear_ends, ends), warnings
 
     def _residuals(self, at: Array) -> Array:
-        residuals = (self.trials.predict(at[None])[0] - self.search.data.values) / self.search.sigma
+        residuals = (self.trials.predict_one(at) - self.search.data.values) / self.search.sigma
         if np.isnan(residuals).any():
             raise _RunsFail
         return np.asarray(residuals)
 
-    def _inside(self, point: Array) -> Array:
-        return np.asarray(np.clip(point, self.trials.low + 1e-12, self.trials.high - 1e-12))
-
     def _others(self, tangents: Array, k: int) -> Array:
+        """(m, p - 1). The tangents of all parameters but ``k``, per step of the differences so as to be alike."""
         return np.delete(tangents * self.search.differences.extent, k, axis=1)
 
-    def _end(self, k: int, linear: float) -> float:
-        """The end for parameter ``k`` on the side of the ``linear`` one; NaN if it is elsewhere, and was not found."""
+    def _rise(self, refitted: Array) -> float:
+        """The rise, from the residuals that are left once the others are refitted."""
+        return float(np.sqrt(max(refitted @ refitted - self.least_squares, 0)))
+
+    def _end(self, k: int, linear_end: float) -> float:
+        """The end for parameter ``k`` on the side of the linearised one; NaN if it is elsewhere, and was not found."""
         search = self.search
-        move = self.covariance[k] / self.covariance[k, k] * (linear - search.estimate[k])
-        reaches_bound = not self.trials.low[k] < linear < self.trials.high[k]
+        distance = linear_end - search.estimate[k]
+        move = self.covariance[k] / self.covariance[k, k] * distance  # the others follow by their regression on k
+        reaches_bound = not self.trials.low[k] < linear_end < self.trials.high[k]
         if reaches_bound or (np.abs(move) <= _SAFELY_LINEAR * search.differences.extent).all():
-            return linear
-        point = self._inside(search.estimate + move)
-        residuals, others = self._residuals(point), self._others(self.tangents, k)
-        if self.noise > _MOST_NOISE or search.scatter is not None:
-            expected = _across(others, self.tangents @ (point - search.at))
-            bend = np.linalg.norm(_across(others, residuals - self.residuals) - expected)
-            length, noise = float(np.linalg.norm(expected)), _NOISE_IN_BEND * self.noise
-            return linear if bend <= _BENT * max(length, self.quantile) + noise else np.nan
-        shortfall = self.quantile / max(self._rise(_across(others, residuals)), 1e-300)
-        if abs(1 / shortfall - 1) <= _LINEAR_ENOUGH:
-            return search.estimate[k] + max(shortfall, 1) * (linear - search.estimate[k])
-        return self._followed(k, point)
+            return linear_end
+        point = self.trials.inside(search.estimate + move)
+        if self.noise > _MOST_NOISE or search.replicates is not None:
+            return linear_end if self._is_straight_to(k, point) else np.nan
+        refitted = _unexplained(self._others(self.tangents, k), self._residuals(point))
+        stretch = self.factor / max(self._rise(refitted), 1e-300)  # a flat profile has no rise
+        if abs(1 / stretch - 1) <= _LINEAR_ENOUGH:
+            return search.estimate[k] + max(stretch, 1) * distance
+        return self._follow(k, point)
 
-    def _rise(self, residuals: Array) -> float:
-        """The square root of the rise in the sum of squares."""
-        return float(np.sqrt(max(residuals @ residuals - self.least, 0)))
+    def _is_straight_to(self, k: int, point: Array) -> bool:
+        """Whether the residuals change as the slopes expect on the way to a point, once the others are refitted."""
+        others = self._others(self.tangents, k)
+        found = _unexplained(others, self._residuals(point) - self.residuals)
+        expected = _unexplained(others, self.tangents @ (point - self.search.at))
+        allowed = _MOST_BEND * max(float(np.linalg.norm(expected)), self.factor) + _NOISE_IN_BEND * self.noise
+        return bool(np.linalg.norm(found - expected) <= allowed)
 
-    def _followed(self, k: int, point: Array) -> float:
-        """Newton's method on the rise along parameter ``k``, while Gauss-Newton steps refit the others."""
-        search, start = self.search, self.search.estimate[k]
-        rest, extent = np.arange(len(point)) != k, np.delete(search.differences.extent, k)
+    def _follow(self, k: int, point: Array) -> float:
+        """Solve rise = t by Newton's method along parameter ``k``, while Gauss-Newton steps refit the others."""
+        search, centre = self.search, self.search.estimate[k]
+        is_other = np.arange(len(point)) != k
         for _ in range(_MOST_ITERATIONS):
             residuals = self._residuals(point)
             tangents = search.differences.jacobian(point) / search.sigma[:, None]
             others = self._others(tangents, k)
-            refitted, distance = _across(others, residuals), point[k] - start
-            rise = self._rise(refitted)
-            growth = refitted @ tangents[:, k] * distance / rise if rise else 0.0  # d rise / d log(distance)
-            factor = float(np.clip(1 + (self.quantile - rise) / growth, 0.5, 2)) if growth > 0 else 2.0
-            is_refitted = residuals @ residuals - refitted @ refitted < self.quantile**2
+            refitted = _unexplained(others, residuals)
+            distance = point[k] - centre
+
             moved = point.copy()
-            moved[k] = start + factor * distance
-            moved = self._inside(moved)
-            if abs(moved[k] - point[k]) <= _PRECISION * abs(distance) and is_refitted:
-                return float(moved[k])  # also where a bound has stopped it
-            aimed = residuals + tangents[:, k] * (moved[k] - point[k])
-            moved[rest] -= extent * np.linalg.lstsq(others, aimed)[0]
-            point = self._inside(moved)
+            moved[k] = centre + self._newton_stretch(refitted, tangents[:, k], distance) * distance
+            moved = self.trials.inside(moved)
+            has_settled = abs(moved[k] - point[k]) <= _PRECISION * abs(distance)  # also where a bound has stopped it
+            # The first-order refit is trusted only if it takes less off S than the rise is to add.
+            is_refitted = residuals @ residuals - refitted @ refitted < self.factor**2
+            if has_settled and is_refitted:
+                return float(moved[k])
+
+            expected = residuals + tangents[:, k] * (moved[k] - point[k])
+            moved[is_other] -= search.differences.extent[is_other] * np.linalg.lstsq(others, expected)[0]
+            point = self.trials.inside(moved)
         return np.nan
 
+    def _newton_stretch(self, refitted: Array, tangent: Array, distance: float) -> float:
+        """The factor by which to multiply an end's distance. With r refitted, d rise / d x_k = r'J_k / rise."""
+        rise = self._rise(refitted)
+        growth = refitted @ tangent * distance / rise if rise else 0.0  # d rise / d log(distance)
+        if growth > 0:
+            return float(np.clip(1 + (self.factor - rise) / growth, 1 / _MOST_STRETCH, _MOST_STRETCH))
+        return _MOST_STRETCH
 
-def _across(columns: Array, vector: Array) -> Array:
-    """What is left of the vector once the columns are fitted to it."""
+
+def _unexplained(columns: Array, vector: Array) -> Array:
+    """What is left of a vector (m,) once the columns (m, k) are fitted to it."""
     return vector - columns @ np.linalg.lstsq(columns, vector)[0]

@@ -1,4 +1,16 @@
-"""The search for the best fit: SciPy's trust region, then Gauss-Newton steps where the solver is too noisy for it."""
+"""The search for the parameters that minimise the sum of squares, S(x) = sum_i ((f_i(x) - y_i) / sigma_i)^2.
+
+1. Descend by a trust region from the best of the starting trials. A stochastic solver skips this, since its steps
+   must be chosen first.
+2. Adapt the steps of the differences to the point reached, and descend again, until they no longer change.
+3. If the solver is noisy, go on by Gauss-Newton steps, d = argmin |J d - (y - f(x)) / sigma|. The length |J d| of
+   such a step is in standard deviations of the estimate, since J'J is the inverse of its covariance.
+4. Descend from starting trials that seem to lie in other valleys, and move if one is clearly deeper.
+5. Take the last slopes, and check that the Gauss-Newton step from there is short.
+
+Where an output has no stated noise, its sigma follows its residuals r: sigma^2 = mean(r^2) m / (m - p).
+The descent is SciPy's, and the rest is uqflow's own. Points are in the scaled units of ``Trials``.
+"""
 
 from __future__ import annotations
 
@@ -7,230 +19,253 @@ from contextlib import suppress
 import numpy as np
 
 from uqflow.errors import StepError
-from uqflow.methods.calibration.differences import FIRST_STEP, Differences
+from uqflow.methods.calibration.differences import Differences
+from uqflow.methods.calibration.observations import SMALLEST_SIGMA
 from uqflow.methods.calibration.trials import BudgetSpent, Trials
+from uqflow.methods.calibration.trust_region import NEGLIGIBLE_NOISE, PoorSteps, descend
 from uqflow.numerics.arrays import Array
 
-NEGLIGIBLE_ERROR = 0.02
-"""The norm of the solver's errors, each over its sigma, under which they cannot stop a search short of the optimum."""
+_ROUNDING_OF_DATA = 1e-14
+"""An estimated sigma is never under this share of the measurements, which floating point does not resolve."""
+
+# The next three only bound the cost of loops that usually end sooner.
 _REWEIGHTINGS = 4
-"""Where several outputs have no stated noise, their weights follow their residuals so many times."""
+"""Descents in a row, where several outputs' weights follow their residuals."""
 _MOST_ADAPTATIONS = 6
-_PATIENCE = 8
-"""After so many Jacobians, a search stops to have its steps adapted if they are poor."""
-_STARTS_TRIED, _MOST_VALLEYS, _ITERATIONS_IN_A_VALLEY = 2, 2, 12
-"""The search for other optima looks from so many starts, and two more for each parameter. It follows so many down."""
 _MOST_NEWTON_STEPS = 8
+
+_STEP_SHARES = (1, 0.5, 0.25)
+"""The shares of a Gauss-Newton step that are tried, in turn."""
+_RANK_TOLERANCE = 1e-5
+"""A direction whose singular value is under this share of the largest is left out of a step: it would be noise."""
 _SETTLED = 0.3
 """A Gauss-Newton step under so many standard deviations is not worth a run."""
 _STALLED = 1.5
-"""One over so many means that the search has not ended at an optimum."""
+"""A last step over so many, for each parameter, means that the search has not ended at an optimum."""
+_NOISE_IN_STEP = 2
+"""The solver's errors alone give a step of length up to sqrt(p) max(error / sigma), on average. A step under so many
+times that is not taken..."""
+_NOISE_IN_STALL = 3
+"""...and so many times it are forgiven before a search is said to have stalled."""
+_TINY_MOVE = 1e-3
+"""A move under this share of the differences' steps is none. Exact data have so small a sigma that any move counts as
+many standard deviations."""
+_LEAST_REPLICATES = 4
+"""Of a stochastic solver's final replicates, so many must succeed, or their scatter says too little."""
 
-
-class _PoorSteps(Exception):
-    pass
+# The search for other valleys trades runs against the chance of a better optimum.
+_MOST_VALLEYS = 2
+_TRIALS_IN_A_VALLEY = 12
+"""The descent there is cut short after so many trials, each with its Jacobian. It need only show the depth."""
+_ITERATIONS_FOR_A_VALLEY = 2 * _TRIALS_IN_A_VALLEY
+"""The budget must hold so many: the descent, and as much again to finish it or to check the intervals."""
+_RIDGES_TRIED, _RIDGES_PER_PARAMETER = 2, 2
+"""So many of the best starts, and so many more for each parameter, get a trial halfway to the optimum."""
+_RIDGE_FACTOR = 1.01
+"""There is a ridge if S there exceeds the start's by this factor and by 1, which a flat plain or chance does not."""
 
 
 class Search:
-    """Everything is in the units of ``Trials``."""
+    """The state of the search. After ``run`` its attributes describe the optimum."""
 
     def __init__(self, trials: Trials) -> None:
         trials.start()
-        self.trials, self.data, self.differences = trials, trials.data, Differences(trials)
-        self._groups = [self.data.output_of == index for index in self.data.unknown_noise]
+        self.trials, self.data = trials, trials.data
+        self.differences = Differences(trials)
+        self._noise_groups = self.data.noise_groups()
         self.sigma = self.data.noise.copy()
-        """Of each measurement: as stated, or from the residuals."""
-        for own in self._groups:
-            self.sigma[own] = self.data.values[own].std() or np.abs(self.data.values[own]).max() or 1
+        """(m,). Each measurement's deviation: as stated, or from the residuals."""
+        for own in self._noise_groups:
+            self.sigma[own] = _first_sigma(self.data.values[own])
         self.at = trials.best(self.sigma)
-        """The last trial, where the slopes are taken."""
-        self.estimate, self.fitted = self.at, trials.predict(self.at[None])[0]
-        """The same, or for a noisy solver one linear step further; and the predictions there."""
+        """(p,). The best trial, where the slopes are taken."""
+        self.estimate = self.at
+        """(p,). The same, or for a noisy solver one Gauss-Newton step further."""
+        self.fitted = trials.predict_one(self.at)
+        """(m,). The predictions at the estimate."""
         self.slopes = np.zeros((len(self.sigma), len(self.at)))
+        """(m, p)."""
         self.remaining = np.zeros(len(self.at))
-        """The Gauss-Newton step from the estimate, with no regard for bounds."""
-        self.scatter: Array | None = None
-        """A stochastic solver's replicates at the last trial, with a row for each."""
+        """(p,). The Gauss-Newton step from the best trial, with no regard for bounds."""
+        self.replicates: Array | None = None
+        """(replicates, m). A stochastic solver's repeats of the best trial."""
         self.other_optima: list[Array] = []
-        """Where searches from other valleys have ended. Some may be this optimum again."""
-        self.converged = self.is_blocked = self.has_stalled = False
+        """Where descents from other valleys have ended. Some may be this optimum again."""
+        self.converged = False
+        self.is_blocked = False
+        """Whether the runs fail where the slopes put the optimum."""
+        self.has_stalled = False
+        """Whether the slopes put the optimum well away from where the search has ended."""
 
     @property
     def is_noisy(self) -> bool:
-        return bool(np.linalg.norm(self.differences.error / self.sigma) > NEGLIGIBLE_ERROR)
+        return self.differences.noise(self.sigma) > NEGLIGIBLE_NOISE
 
     def run(self) -> None:
-        is_random = self.trials.model.stochastic
-        if is_random:
+        """Search until the fit has settled or the budget ends, and then conclude."""
+        is_stochastic = self.trials.model.stochastic
+        if is_stochastic:
             self.differences.error = np.hypot(self.differences.error, self.trials.noise_left(self.at))
         with suppress(BudgetSpent):
-            if not is_random:
+            if not is_stochastic:
                 self._descend(is_local=False)
             self._refine()
-            if self.converged and not is_random:
+            if self.converged and not is_stochastic:
                 self._try_other_valleys()
         self._conclude()
+
+    def squares(self, rows: Array, concluding: bool = False) -> Array:
+        """S at each of the trials (n, p); infinite where one fails."""
+        with np.errstate(over="ignore"):
+            found = (((self.trials.predict(rows, concluding) - self.data.values) / self.sigma) ** 2).sum(axis=1)
+        return np.asarray(np.where(np.isnan(found), np.inf, found))
+
+    def _descend(self, is_local: bool) -> None:
+        """Run the trust region from the best trial, and move to the best trial afterwards, however it has ended."""
+        has_changing_weights = bool(self._noise_groups) and len(self.data.outputs) > 1
+        for _ in range(_REWEIGHTINGS if has_changing_weights else 1):
+            self.converged = False
+            try:
+                with suppress(PoorSteps):
+                    start = self.trials.best(self.sigma)
+                    self.converged = descend(self.differences, self.sigma, start, is_local).has_settled
+            finally:
+                self._move_to(self.trials.best(self.sigma))
 
     def _refine(self) -> None:
         """Adapt the steps to the best trial, and search again, until they suit the optimum."""
         for _ in range(_MOST_ADAPTATIONS):
-            if not self.differences.adapt(self.at, self.sigma) and self.converged:
+            steps_changed = self.differences.adapt(self.at, self.sigma)
+            if self.converged and not steps_changed:
                 break
             self._descend(is_local=True)
             if self.is_noisy:
-                self._newton_steps()
+                # Noise would change the steps at every round, so they are adapted only once more.
+                self._take_newton_steps()
                 self.differences.adapt(self.at, self.sigma)
                 break
         if self.is_noisy:
-            self._newton_steps()
-
-    def squares(self, rows: Array, last: bool = False) -> Array:
-        """The sum of squares of each trial; infinite if it fails."""
-        with np.errstate(over="ignore"):
-            found = (((self.trials.predict(rows, last) - self.data.values) / self.sigma) ** 2).sum(axis=1)
-        return np.asarray(np.where(np.isnan(found), np.inf, found))
-
-    def _starts_in_other_valleys(self) -> Array:
-        """The best first. Either the fit is worse halfway to the optimum than at the start, which is tried for a few;
-        or the model folds back, so that the start's predictions are those of the opposite side of the optimum."""
-        heights = self.squares(self.trials.starts)
-        order = np.argsort(heights)[: np.isfinite(heights).sum()]
-        starts, heights, few = self.trials.starts[order], heights[order], _STARTS_TRIED + 2 * len(self.at)
-        if not order.size:
-            return starts
-        changes = (self.trials.predict(starts) - self.trials.predict(self.at[None])) / self.sigma
-        implied = np.linalg.lstsq(self.differences.jacobian(self.at) / self.sigma[:, None], changes.T, rcond=1e-5)[0]
-        apart = (implied.T * (starts - self.at)).sum(axis=1) < 0
-        halfway = self.squares((starts[:few] + self.at) / 2)
-        apart[:few] |= np.isfinite(halfway) & (halfway > 1.01 * heights[:few] + 1)
-        return np.asarray(starts[apart])
-
-    def _try_other_valleys(self) -> None:
-        """Follow them down, as far as the budget allows, and move to one that is clearly deeper."""
-        if self.trials.iterations_left < 2 * _ITERATIONS_IN_A_VALLEY:
-            return
-        for start in self._starts_in_other_valleys()[:_MOST_VALLEYS]:
-            if self.trials.iterations_left >= 2 * _ITERATIONS_IN_A_VALLEY:
-                with suppress(_PoorSteps):
-                    self.other_optima.append(self._trust_region(start, False, _ITERATIONS_IN_A_VALLEY)[0])
-        if self.other_optima and self.squares(np.array(self.other_optima)).min() < self._clearly_better():
-            self.other_optima.append(self.at)
-            self._descend(is_local=True)
-            self._refine()
-
-    def _clearly_better(self) -> float:
-        """A sum of squares under this is better than the present one by more than chance or the solver's errors."""
-        errors = np.linalg.norm(self.differences.error / self.sigma)
-        return float(max(np.sqrt(self.squares(self.at[None])[0]) - errors, 0) ** 2 - 1)
-
-    def _descend(self, is_local: bool) -> None:
-        """In the units of the priors, or else around the last trial in units that follow the steps."""
-        for _ in range(_REWEIGHTINGS if self._groups and len(self.data.outputs) > 1 else 1):
-            self.converged = False
-            try:
-                with suppress(_PoorSteps):
-                    self.converged = self._trust_region(self.trials.best(self.sigma), is_local)[1]
-            finally:
-                self._move_to(self.trials.best(self.sigma))
-
-    def _trust_region(self, start: Array, is_local: bool, most_trials: int | None = None) -> tuple[Array, bool]:
-        """Where it ends, and whether it has settled there."""
-        from scipy.optimize import least_squares
-
-        trials, sigma, jacobians = self.trials, self.sigma, 0
-        # SciPy measures its first step and its tolerance against the length of x, so a local search starts at ones.
-        origin, unit, offset = (start, self.differences.extent / FIRST_STEP, 1.0) if is_local else (0.0, 1.0, 0.0)
-        if is_local:
-            unit = np.minimum(unit, np.maximum(1, np.abs(start)))
-
-        def residuals(x: Array) -> Array:
-            predicted = trials.predict((origin + unit * (x - offset))[None])[0]
-            return np.nan_to_num((predicted - self.data.values) / sigma, nan=1e50)
-
-        def jacobian(x: Array) -> Array:
-            nonlocal jacobians
-            at, jacobians = origin + unit * (x - offset), jacobians + 1
-            slopes = self.differences.jacobian(at)
-            if jacobians > _PATIENCE and not self.differences.are_fair(at, sigma):
-                raise _PoorSteps
-            return slopes * unit / sigma[:, None]
-
-        x, low, high = ((point - origin) / unit + offset for point in (start, trials.low, trials.high))
-        xtol = 1e-3 if is_local and self.is_noisy else 1e-7
-        found = least_squares(
-            residuals,
-            np.clip(x, low, high),
-            jacobian,
-            (low, high),
-            xtol=xtol,
-            ftol=1e-8,
-            gtol=1e-14,
-            max_nfev=most_trials,
-        )
-        return origin + unit * (found.x - offset), bool(found.success)
+            self._take_newton_steps()
 
     def _move_to(self, at: Array) -> None:
         self.at = self.estimate = at
-        self._set_fitted(self.trials.predict(at[None], last=True)[0])
+        self._set_fitted(self.trials.predict_one(at, concluding=True))
 
     def _set_fitted(self, fitted: Array) -> None:
-        self.fitted, size = fitted, len(fitted)
-        for own in self._groups:
-            variance = np.mean((fitted - self.data.values)[own] ** 2) * size / (size - len(self.at))
-            self.sigma[own] = max(np.sqrt(variance), 1e-14 * np.abs(self.data.values[own]).max(), 1e-150)
+        """Take these predictions (m,) for the fit, and estimate from their residuals each noise that is not stated."""
+        self.fitted = fitted
+        values = self.data.values
+        for own in self._noise_groups:
+            variance = np.mean((fitted - values)[own] ** 2) * len(values) / (len(values) - len(self.at))
+            self.sigma[own] = max(np.sqrt(variance), _ROUNDING_OF_DATA * np.abs(values[own]).max(), SMALLEST_SIGMA)
 
     def _newton_step(self) -> tuple[Array, float]:
-        """The step to the optimum of the linearised model, and its length in standard deviations."""
-        extent = self.differences.extent
+        """The step (p,) to the optimum of the linearised model, and its length in standard deviations."""
+        extent = self.differences.extent  # in these units the columns are of like sizes, so their rank can be judged
         tangents = self.slopes * extent / self.sigma[:, None]
-        step = np.linalg.lstsq(tangents, (self.data.values - self.fitted) / self.sigma, rcond=1e-5)[0]
+        step = np.linalg.lstsq(tangents, (self.data.values - self.fitted) / self.sigma, rcond=_RANK_TOLERANCE)[0]
         return step * extent, float(np.linalg.norm(tangents @ step))
 
-    def _inside(self, point: Array) -> Array:
-        return np.asarray(np.clip(point, self.trials.low + 1e-12, self.trials.high - 1e-12))
+    def _take_newton_steps(self) -> None:
+        """Go on by Gauss-Newton steps, which need only the slopes.
 
-    def _newton_steps(self) -> None:
-        """A trust region asks each step to lower the sum of squares, so noise stops it early, at a lucky trial. These
-        steps need only the slopes, and are refused only if they are worse by more than the noise explains."""
+        A trust region asks each step to lower the sum of squares, so noise stops it early, at a lucky trial.
+        """
         self.converged = False
         for _ in range(_MOST_NEWTON_STEPS):
             self.slopes = self.differences.jacobian(self.at)
             step, length = self._newton_step()
-            errors = self.differences.error / self.sigma
-            if length <= _SETTLED + 2 * errors.max() * np.sqrt(len(step)):
+            worst_error = (self.differences.error / self.sigma).max()
+            if length <= _SETTLED + _NOISE_IN_STEP * worst_error * np.sqrt(len(step)):
                 break
-            allowed = np.linalg.norm((self.fitted - self.data.values) / self.sigma) + np.linalg.norm(errors)
-            for share in (1, 0.5, 0.25):
-                tried = self._inside(self.at + share * step)
-                if np.linalg.norm((self.trials.predict(tried[None])[0] - self.data.values) / self.sigma) <= allowed:
-                    self._move_to(tried)
-                    break
-            else:
+            if not self._try_step(step):
                 break
         self.converged = True
+
+    def _try_step(self, step: Array) -> bool:
+        """Take the step or a part of it, unless the fit gets worse by more than the noise explains. Say if it moved."""
+        values = self.data.values
+        allowed = np.linalg.norm((self.fitted - values) / self.sigma) + self.differences.noise(self.sigma)
+        for share in _STEP_SHARES:
+            tried = self.trials.inside(self.at + share * step)
+            if np.linalg.norm((self.trials.predict_one(tried) - values) / self.sigma) <= allowed:
+                self._move_to(tried)
+                return True
+        return False
+
+    def _try_other_valleys(self) -> None:
+        """Descend in other valleys, as far as the budget allows, and move to one that is clearly deeper."""
+        if self.trials.iterations_left < _ITERATIONS_FOR_A_VALLEY:
+            return
+        for start in self._starts_in_other_valleys()[:_MOST_VALLEYS]:
+            if self.trials.iterations_left >= _ITERATIONS_FOR_A_VALLEY:
+                with suppress(PoorSteps):
+                    found = descend(self.differences, self.sigma, start, False, _TRIALS_IN_A_VALLEY)
+                    self.other_optima.append(found.end)
+        if self.other_optima and self.squares(np.array(self.other_optima)).min() < self._clearly_better():
+            self.other_optima.append(self.at)
+            self._descend(is_local=True)  # it starts from the best trial, which is now in the deeper valley
+            self._refine()
+
+    def _starts_in_other_valleys(self) -> Array:
+        """The starting trials (n, p) that seem not to lead to the present optimum, the best first.
+
+        There are two signs. The model *folds back* if a start's predictions are those that the slopes expect on the
+        opposite side of the optimum, as with a^2. There is a *ridge* if the fit is worse halfway than at the start.
+        """
+        heights = self.squares(self.trials.starts)
+        order = np.argsort(heights)[: np.isfinite(heights).sum()]
+        starts, heights = self.trials.starts[order], heights[order]
+        if not order.size:
+            return starts
+        changes = (self.trials.predict(starts) - self.trials.predict_one(self.at)) / self.sigma
+        tangents = self.differences.jacobian(self.at) / self.sigma[:, None]
+        implied_moves = np.linalg.lstsq(tangents, changes.T, rcond=_RANK_TOLERANCE)[0].T
+        is_apart = (implied_moves * (starts - self.at)).sum(axis=1) < 0
+
+        tried = _RIDGES_TRIED + _RIDGES_PER_PARAMETER * len(self.at)
+        halfway = self.squares((starts[:tried] + self.at) / 2)
+        is_apart[:tried] |= np.isfinite(halfway) & (halfway > _RIDGE_FACTOR * heights[:tried] + 1)
+        return np.asarray(starts[is_apart])
+
+    def _clearly_better(self) -> float:
+        """The S under which a fit beats the present one by more than the solver's errors, and than chance (1)."""
+        norm = np.sqrt(self.squares(self.at[None])[0])
+        return float(max(norm - self.differences.noise(self.sigma), 0) ** 2 - 1)
 
     def _conclude(self) -> None:
         """Take the last slopes, and see whether they agree that this is an optimum."""
         trials = self.trials
-        self.slopes = self.differences.jacobian(self.at, last=True)
+        self.slopes = self.differences.jacobian(self.at, concluding=True)
         if trials.model.stochastic:
-            self.scatter = trials.final_replicates(self.at)
-            if len(self.scatter) < 4:
+            self.replicates = trials.final_replicates(self.at)
+            if len(self.replicates) < _LEAST_REPLICATES:
                 raise StepError(f"most repeats of the best trial have a failed run: {trials.failure}")
-            self._set_fitted(self.scatter.mean(axis=0))
+            self._set_fitted(self.replicates.mean(axis=0))
         self.remaining, length = self._newton_step()
-        is_far = (np.abs(self.remaining) > 1e-3 * self.differences.extent).any()
+        target = trials.inside(self.at + self.remaining)
+        is_far = (np.abs(self.remaining) > _TINY_MOVE * self.differences.extent).any()
         if trials.failure and length > _SETTLED and is_far:
             with suppress(BudgetSpent):
-                self.is_blocked = bool(np.isnan(trials.predict(self._inside(self.at + self.remaining)[None])).any())
-        if self.converged and (self.is_noisy or self.scatter is not None) and not self.is_blocked:
-            self.estimate = self._inside(self.at + self.remaining)
+                self.is_blocked = bool(np.isnan(trials.predict_one(target)).any())
+        if self.converged and (self.is_noisy or trials.model.stochastic) and not self.is_blocked:
+            # The linearised model places the optimum better than any one noisy trial does.
+            self.estimate = target
             self._set_fitted(self.fitted + self.slopes @ (self.estimate - self.at))
-            length -= 3 * (self._solver_error() / self.sigma).max() * np.sqrt(len(self.at))
+            length -= _NOISE_IN_STALL * (self._error_of_a_trial() / self.sigma).max() * np.sqrt(len(self.at))
         self.has_stalled = bool(is_far and length > _STALLED * np.sqrt(len(self.at)))
 
-    def _solver_error(self) -> Array:
-        """Of each prediction of one trial, with the noise that its seeds have frozen."""
-        if self.scatter is None:
+    def _error_of_a_trial(self) -> Array:
+        """(m,). The solver's error, with the noise that common seeds freeze. All of that may act in one direction."""
+        if self.replicates is None:
             return self.differences.error
-        return np.hypot(self.differences.error, np.linalg.norm(self.scatter.std(axis=0)))
+        return np.hypot(self.differences.error, np.linalg.norm(self.replicates.std(axis=0)))
+
+
+def _first_sigma(values: Array) -> float:
+    """A scale for one output until there are residuals: its measurements' spread, or their size if they are alike."""
+    if values.std():
+        return values.std()
+    if values.any():
+        return np.abs(values).max()
+    return 1.0
