@@ -1,194 +1,211 @@
-"""Approximations, on the graph of regimes, of the chance of failing before the horizon (Chennetier and others)."""
+"""Approximations of the committor, the chance of failing before the horizon, on the graph of regimes.
+
+The true committor depends on the variables and on time too [Chennetier, equation 3]. These depend on the regime v
+alone. Each is a family, log xi(v) = features(v) . theta, whose theta ``tuning`` then improves. A poor one costs
+variance, and never biases the estimate. A regime is *critical* if it fails with no further jump.
+
+**hitting_time** is the family of [Chennetier, equation 4]. With rho(v) the mean number of steps in which a random walk
+on the graph reaches a critical regime,
+
+    log xi(v) = -sum_i theta_i rho(v)^i
+
+**chain** is uqflow's own. The regimes are taken for a Markov chain with constant rates Q, in which a critical regime
+fails at the rate k(v), and the mission ends at the rate 1 / horizon. Conditioning on the first event gives its chance
+c(v) of failing:
+
+    (k(v) + 1 / horizon + sum_w Q(v, w)) c(v) = k(v) + sum_w Q(v, w) c(w)
+    log xi(v) = theta_1 log c(v) + theta_2 [v is critical]
+
+benchmarks/processes.py compares the two.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, sparse
+from scipy import sparse
 from scipy.sparse import linalg
 
 from uqflow.errors import StepError
 from uqflow.numerics.arrays import Array
-from uqflow.pdmp.flow import Watchdog, advance, longest_step
-from uqflow.pdmp.system import State, System
-from uqflow.pdmp.trajectories import Trajectories, shifts, strides
+from uqflow.pdmp.courses import phase_starts, undisturbed_course
+from uqflow.pdmp.regimes import modes_of, shifts
+from uqflow.pdmp.state import State
+from uqflow.pdmp.system import System
 
 MAX_REGIMES = 1 << 18
+"""Those of 18 components with two states. Time and memory grow with the regimes times the jumps."""
+
+# The chain's rates.
+_SHORTEST_COURSE = 1e-5
+"""As a share of the horizon. A condition that holds at once counts as taking so long, so that its rate is finite."""
+_LEAST_ESCAPES = 1e-12
+_MOST_ESCAPES = 30
+"""The bounds of the rate of escape from a critical regime, times its delay. They avoid 0 / 0 and an overflow."""
+
+# Solving the chain.
 _DIRECT_UP_TO = 2000
-_DEGREE = 3
-_MOST_PHASES = 8
-"""Each phase costs one more course through every regime."""
+"""Regimes. The factors of a larger graph fill in, and their cost goes as the cube of its size."""
+_MOST_SWEEPS = 3000
+_SWEEP_TOLERANCE = 1e-5
+"""Jacobi's iteration stops once no chance grows by this share. A rough committor is enough, so it may stop sooner."""
+_SAFEST = 1e-6
+"""A regime's chance is taken for at least this share of the first regime's, since the graph may overlook a way to
+fail..."""
+_SAFEST_WITHOUT_ROUTE = 1e-12
+"""...or for at least this, if the first regime's is 0."""
+
+# The random walk.
+_WALK_START = (4.0, 2.0, 2.0)
+"""The first theta, for rho to the powers 1, 2 and 3. It makes the furthest regime e^8, about 3,000, times safer than a
+critical one. It is a guess for tuning to correct."""
+_WALK_LEAK = 1e-9
+"""The walk also ends with this chance at each step, so that a regime with no way to failure has a finite time."""
+_ISOLATED = 1e-3
+"""It is added to each degree on the right-hand side, so that a regime with no edge is far from failure, not at it."""
+_MOST_WALK_ITERATIONS = 2000
+"""Of the conjugate gradients. It only bounds the cost."""
 
 
-class _Course(NamedTuple):
-    """What happens in each regime if no random jump does."""
+class Family(NamedTuple):
+    """Committors log xi = features @ theta."""
 
-    duration: Array
-    """Until a condition holds, or the horizon."""
-    due: Array
-    """The conditions that then hold, as ``System.conditions`` gives them."""
+    features: Array
+    """(regimes, d)."""
+    theta: Array
+    """(d,). The one to start from."""
+
+
+class _Exits(NamedTuple):
+    """How each of N regimes is left."""
+
     rates: Array
-    """Each random jump's mean rate on the way."""
-
-
-def _undisturbed(system: System, start: State) -> _Course:
-    state, rows = start.take(np.arange(len(start.time))), np.arange(len(start.time))
-    step, watchdog = np.full(len(rows), longest_step(system)), Watchdog(system)
-    rates = system.rates(start)
-    integrals = np.zeros(rates.shape)
-
-    def hazards(at: State) -> Array:
-        """The first is the one that would bring a jump."""
-        none = np.zeros((len(at.time), 1))
-        return none if system.is_steady else np.column_stack([none, system.rates(at)])
-
-    while True:
-        own = state.take(rows)
-        rows = rows[~system.conditions(own).any(axis=1) & (own.time < system.horizon * (1 - 1e-12))]
-        if not rows.size:
-            break
-        watchdog.check(state.time[rows])
-        moved = advance(system, state.take(rows), step[rows], hazards, np.ones(len(rows)))
-        state.variables[rows], state.time[rows], step[rows] = moved.state.variables, moved.state.time, moved.next_step
-        if not system.is_steady:
-            integrals[rows] += moved.integrals[:, 1:]
-    duration = state.time - start.time
-    if not system.is_steady:
-        rates[duration > 0] = np.maximum(integrals[duration > 0], 0) / duration[duration > 0, None]
-    return _Course(duration, system.conditions(state), rates)
-
-
-def phase_starts(system: System) -> Array:
-    """When the comparisons on time first take each of their combinations, or evenly spread if they are not fixed."""
-    if not system.forced or "time" not in system.needs(system.formulas):
-        return np.empty(0)  # only a forced jump ends a regime's course before it has met every phase
-    times = system.timetable.after[system.timetable.after < system.horizon * (1 - 1e-9)]
-    comparisons = [switch for switch in system.fixed_switches if switch.kind == "compare"]
-    starts = np.linspace(0, system.horizon, 5)[1:-1] if system.own_switches or not comparisons else np.empty(0)
-    if comparisons and times.size:
-        first = np.unique(system.along_time(times, comparisons), axis=0, return_index=True)[1]
-        starts = np.append(times[np.sort(first)], starts)
-    return starts[:_MOST_PHASES]
+    """(N, edges). The edges are the random jumps, and then each forced jump's success and failure on demand."""
+    fails: Array
+    """(N,). Whether its course ends in failure."""
+    pace: Array
+    """(N,). One over the duration of its course."""
 
 
 class Graph:
     """The regimes, the typical rates between them, and the rate at which each ends in failure.
 
-    With several points of the inputs it holds a separate copy of the regimes for each, one after the other.
+    By default the inputs are at their medians. With ``points`` of the inputs it holds a separate copy of the regimes
+    for each, one after the other: N = points x regimes in all.
     """
 
     def __init__(self, system: System, points: Array | None = None) -> None:
-        """By default the inputs are at their medians."""
         self.system = system
-        start = system.initial(1) if points is None else system.starting_at(points, np.ones(len(points), dtype=bool))
-        every = np.arange(size := len(start.time) * system.regimes)
-        start = start.take(every // system.regimes)
-        start.modes[:] = every[:, None] // strides(system) % list(map(len, system.states))
-        rates, fails, pace = self._paces(start)
-        for time in phase_starts(system):  # a later phase adds what the first has not shown
-            later_rates, later_fails, later_pace = self._paces(start.at(start.variables, np.full(size, time)))
-            rates = np.where(rates > 0, rates, later_rates * (1 - time / system.horizon))
-            pace = np.where(later_fails & ~fails, 1 / (time + 1 / later_pace), pace)
-            fails = fails | later_fails
-        sources, edges = np.nonzero(rates)
-        targets = sources + self._moves()[edges]
-        self.rates = sparse.csr_array((rates[sources, edges], (sources, targets)), shape=(size, size))
-        stated = system.columns(start, [system.critical])[:, 0] != 0 if system.critical else False
-        self.critical = fails | stated
-        # A critical regime fails after its delay unless it is left first. This constant rate gives the same chance.
-        leaving = np.maximum(self.rates @ (1.0 * ~self.critical), 1e-12 * pace)
-        self.ending = np.where(self.critical, leaving / np.expm1(np.minimum(leaving / pace, 30)), 0)
-
-    def _moves(self) -> Array:
-        """What each edge adds to a regime's number: the random jumps, then each forced jump and its miss."""
-        system, steps = self.system, strides(self.system)
-        forced = [(to - j.source) * steps[j.component] for j in system.forced for to in (j.target, j.other)]
-        return np.append(shifts(system, system.random), np.array(forced, dtype=int))
-
-    def _paces(self, start: State) -> tuple[Array, Array, Array]:
-        """By regime: the rate of each edge, whether it fails by itself, and one over the time that it lasts."""
-        course = _undisturbed(self.system, start)
-        fails, pace = course.due[:, 0], 1 / np.maximum(course.duration, 1e-5 * self.system.horizon)
-        forced = [
-            (happens & ~fails) * pace * chance
-            for jump, happens in zip(self.system.forced, course.due[:, 1:].T, strict=True)
-            for chance in (1 - jump.miss, jump.miss)
-        ]
-        return np.column_stack([course.rates, *forced]), fails, pace
+        start = _every_regime(system, points)
+        size = len(start.time)
+        exits = _exits_over_phases(system, start)
+        sources, edges = np.nonzero(exits.rates)
+        targets = sources + _edge_shifts(system)[edges]
+        self.rates = sparse.csr_array((exits.rates[sources, edges], (sources, targets)), shape=(size, size))
+        """(N, N). Q, with nothing on its diagonal."""
+        self.critical = exits.fails
+        """(N,). Those that fail by themselves, and those that the study names."""
+        if system.critical:
+            self.critical = exits.fails | (system.columns(start, [system.critical])[:, 0] != 0)
+        # A critical regime fails after its delay T unless it escapes first, at the rate r, to one that is not critical.
+        # The constant rate k gives the same chance if k / (k + r) = exp(-r T), that is k = r / (exp(r T) - 1).
+        escape = np.maximum(self.rates @ (~self.critical).astype(float), _LEAST_ESCAPES * exits.pace)
+        failure_rates = escape / np.expm1(np.minimum(escape / exits.pace, _MOST_ESCAPES))
+        self.failure_rates = np.where(self.critical, failure_rates, 0)
+        """(N,). k."""
 
     def chances(self) -> Array:
-        """xi in (diag(k + 1 / horizon) - Q) xi = k, with a row for each point of the inputs."""
-        diagonal, regimes = self.ending + 1 / self.system.horizon + self.rates.sum(axis=1), self.system.regimes
-        if len(diagonal) * regimes**2 <= _DIRECT_UP_TO**3:
-            xi = linalg.spsolve(sparse.csc_array(sparse.diags_array(diagonal) - self.rates), self.ending)
-        else:  # factors would fill in; Jacobi's sums of positive terms keep the digits of the smallest values
-            xi = self.ending / diagonal
-            for _ in range(3000):
-                xi, before = (self.ending + self.rates @ xi) / diagonal, xi
-                if (xi - before <= 1e-5 * xi).all():
-                    break
-        return np.maximum(xi, 0).reshape(-1, regimes)
+        """(points, regimes). The chain's chances of failing, c."""
+        regimes = self.system.regimes
+        diagonal = self.failure_rates + 1 / self.system.horizon + self.rates.sum(axis=1)
+        points = len(diagonal) // regimes
+        if points * regimes**3 <= _DIRECT_UP_TO**3:
+            chances = linalg.spsolve(sparse.csc_array(sparse.diags_array(diagonal) - self.rates), self.failure_rates)
+        else:
+            chances = self._chances_by_jacobi(diagonal)
+        return np.maximum(chances, 0).reshape(-1, regimes)
+
+    def _chances_by_jacobi(self, diagonal: Array) -> Array:
+        """It adds only positive terms, so the smallest chances keep their digits. A Krylov method would lose them."""
+        chances = self.failure_rates / diagonal
+        for _ in range(_MOST_SWEEPS):
+            previous = chances
+            chances = (self.failure_rates + self.rates @ previous) / diagonal
+            if (chances - previous <= _SWEEP_TOLERANCE * chances).all():
+                break
+        return chances
 
     def hitting_times(self) -> Array:
-        """The mean steps of a random walk on the graph to a critical regime, over the longest such mean."""
-        links = 1.0 * (self.rates + self.rates.T > 0)
-        free = np.flatnonzero(~self.critical)
-        degrees, times = links.sum(axis=1)[free], np.zeros(len(self.critical))
-        if free.size:
-            times[free] = linalg.cg(
-                sparse.diags_array(degrees * (1 + 1e-9) + 1e-9) - links[free][:, free], degrees + 1e-3, maxiter=2000
-            )[0]
-        return times / (times.max() or 1)
+        """(N,). rho, over its largest value.
 
-    def features(self, family: str) -> tuple[Array, Array]:
-        """log xi is these columns times theta; and the theta to start from."""
+        The walk goes to any neighbour with the same chance, along an edge or against it. So rho is 0 at a critical
+        regime, and elsewhere degree(v) rho(v) - sum of its neighbours' rho = degree(v), which is a symmetric system.
+        """
+        links = (self.rates + self.rates.T > 0).astype(float)
+        safe = np.flatnonzero(~self.critical)
+        times = np.zeros(len(self.critical))
+        if not safe.size:
+            return times
+        degrees = links.sum(axis=1)[safe]
+        matrix = sparse.diags_array(degrees * (1 + _WALK_LEAK) + _WALK_LEAK) - links[safe][:, safe]
+        times[safe], _ = linalg.cg(matrix, degrees + _ISOLATED, maxiter=_MOST_WALK_ITERATIONS)
+        return times / times.max()
+
+    def family(self, name: str) -> Family:
+        """The committors of "chain" or "hitting_time", for a graph at one point of the inputs."""
         if not self.critical.any():
             raise StepError("no regime leads to failure by itself; name those that come nearest under 'critical'")
-        if family == "chain":
-            return np.column_stack([log_chances(self.chances())[0], self.critical]), np.array([1.0, 0.0])
-        return -(self.hitting_times()[:, None] ** np.arange(1, _DEGREE + 1)), np.array([4.0, 2.0, 2.0])
+        if name == "chain":
+            return Family(np.column_stack([log_chances(self.chances())[0], self.critical]), np.array([1.0, 0.0]))
+        powers = np.arange(1, len(_WALK_START) + 1)
+        return Family(-(self.hitting_times()[:, None] ** powers), np.array(_WALK_START))
 
 
 def log_chances(chances: Array) -> Array:
-    """A regime that cannot fail is taken for a million times safer than the first, since the graph may be wrong."""
+    """The logarithms of the chances (points, regimes), with a floor, so that no jump is all but forbidden."""
     first = chances[:, :1]
-    return np.log(np.maximum(chances, np.where(first > 0, 1e-6 * first, 1e-12)))
+    return np.log(np.maximum(chances, np.where(first > 0, _SAFEST * first, _SAFEST_WITHOUT_ROUTE)))
 
 
-class Tuning:
-    """Cross-entropy on all the failing trajectories so far, which enter only by their jumps and their exposures."""
+def _every_regime(system: System, points: Array | None) -> State:
+    """A state at time 0 for every regime at the first point, then at the second, and so on."""
+    at_points = system.initial(1) if points is None else system.starting_at(points, np.ones(len(points), dtype=bool))
+    every = np.arange(len(at_points.time) * system.regimes)
+    start = at_points.take(every // system.regimes)
+    start.modes[:] = modes_of(system, every % system.regimes)
+    return start
 
-    def __init__(self, system: System, features: Array, theta: Array) -> None:
-        self.features, self.start, self.theta = features, theta, theta
-        self.moves = shifts(system, system.random)
-        self.gained, self.exposed = np.zeros(len(theta)), np.zeros((len(features), len(self.moves)))
-        self.worth = 0.0
 
-    def learn(self, paths: Trajectories, own: Array) -> None:
-        """From the trajectories in the mask ``own``."""
-        failed = paths.failed & own
-        if failed.sum() < 5:
-            self.start = self.theta = self.theta * 1.4
-            return
-        weights = np.exp(np.where(failed, paths.log_weights - paths.log_weights[failed].max(), -np.inf))
-        weights = np.minimum(weights, weights.sum() / 10)
-        weights *= weights.sum() / (weights**2).sum()  # they now sum to what the batch is worth
-        self.worth += weights.sum()
-        for ids, _, _, before, after in paths.jumps:
-            self.gained += weights[ids] @ (self.features[after] - self.features[before])
-        for ids, regimes, exposures in paths.stays:
-            np.add.at(self.exposed, regimes, weights[ids, None] * exposures)
-        regimes, jumps = np.nonzero(self.exposed)
-        exposures, changes = (
-            self.exposed[regimes, jumps],
-            self.features[regimes + self.moves[jumps]] - self.features[regimes],
-        )
+def _edge_shifts(system: System) -> Array:
+    """(edges,). What each edge of ``_Exits`` adds to a regime's number."""
+    edges = list(system.random)
+    for jump in system.forced:
+        edges += [jump, jump._replace(target=jump.other)]
+    return shifts(system, edges)
 
-        def loss(theta: Array) -> tuple[float, Array]:
-            tilted, away = exposures * np.exp(np.minimum(changes @ theta, 30)), theta - self.start
-            return (tilted.sum() - self.gained @ theta + 0.05 * away @ away) / self.worth, (
-                tilted @ changes - self.gained + 0.1 * away
-            ) / self.worth
 
-        self.theta = optimize.minimize(loss, self.theta, jac=True, method="L-BFGS-B").x
+def _exits(system: System, start: State) -> _Exits:
+    """The exits that the courses from these states show. A forced jump after a time T counts as a rate of 1 / T."""
+    course = undisturbed_course(system, start)
+    fails = course.conditions[:, 0]
+    pace = 1 / np.maximum(course.duration, _SHORTEST_COURSE * system.horizon)
+    columns = [course.rates]
+    for jump, is_due in zip(system.forced, course.conditions[:, 1:].T, strict=True):
+        rate = np.where(is_due & ~fails, pace, 0)
+        columns += [rate * (1 - jump.miss), rate * jump.miss]
+    return _Exits(np.column_stack(columns), fails, pace)
+
+
+def _exits_over_phases(system: System, start: State) -> _Exits:
+    """The exits from time 0, with those that only a later phase shows.
+
+    A later rate counts for the share of the mission that is left, and a later failure is delayed by the wait for it.
+    """
+    rates, fails, pace = _exits(system, start)
+    for time in phase_starts(system):
+        later = _exits(system, start.at(start.variables, np.full(len(start.time), time)))
+        rates = np.where(rates > 0, rates, later.rates * (1 - time / system.horizon))
+        pace = np.where(later.fails & ~fails, 1 / (time + 1 / later.pace), pace)
+        fails = fails | later.fails
+    return _Exits(rates, fails, pace)

@@ -10,6 +10,9 @@ from uqflow.errors import StudyError, unknown
 from uqflow.models.options import ModelOptions
 from uqflow.options import Number, Options, Positive, Probability, Text
 
+WORKING, FAILED = "working", "failed"
+"""The states of a component that is given by its rates alone."""
+
 
 class OnDemand(Options):
     probability: Probability
@@ -34,7 +37,8 @@ class TransitionOptions(Options):
 
     @model_validator(mode="after")
     def _one_cause(self) -> Self:
-        if (self.rate is None) == (self.when is None) or (self.on_demand and self.when is None):
+        is_random, is_forced = self.rate is not None, self.when is not None
+        if is_random == is_forced or (self.on_demand and not is_forced):
             raise StudyError("give either a rate, or a condition under 'when', which may have 'on_demand'")
         return self
 
@@ -54,26 +58,29 @@ class ComponentOptions(Options):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        if (
-            (self.failure_rate is None) == (self.states is None)
-            or (self.states and self.repair_rate)
-            or (self.transitions and not self.states)
-        ):
+        if self.states is None:
+            is_one_form = self.failure_rate is not None and not self.transitions
+        else:
+            is_one_form = self.failure_rate is None and not self.repair_rate
+        if not is_one_form:
             raise StudyError("give failure_rate and repair_rate, or else states and transitions")
+        states = self.states or []
         for index, jump in enumerate(self.transitions):
-            for state in {jump.source, jump.to, *([jump.on_demand.to] if jump.on_demand else [])} - set(
-                self.states or ()
-            ):
-                raise StudyError(unknown("state", state, self.states or ()), "transitions", index)
-            if jump.source in (jump.to, jump.on_demand and jump.on_demand.to):
+            ends = [jump.to, jump.on_demand.to] if jump.on_demand else [jump.to]
+            for state in (jump.source, *ends):
+                if state not in states:
+                    raise StudyError(unknown("state", state, states), "transitions", index)
+            if jump.source in ends:
                 raise StudyError("a jump must change the state; name another", "transitions", index)
         return self
 
     def jumps(self) -> list[TransitionOptions]:
-        rates = (("working", "failed", self.failure_rate), ("failed", "working", self.repair_rate))
-        return self.transitions + [
-            TransitionOptions.model_validate({"from": a, "to": b, "rate": rate}) for a, b, rate in rates if rate
-        ]
+        """Its transitions, in whichever form they were given."""
+        jumps = list(self.transitions)
+        for source, target, rate in ((WORKING, FAILED, self.failure_rate), (FAILED, WORKING, self.repair_rate)):
+            if rate:
+                jumps.append(TransitionOptions.model_validate({"from": source, "to": target, "rate": rate}))
+        return jumps
 
 
 class VariableOptions(Options):
