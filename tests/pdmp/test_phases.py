@@ -17,7 +17,8 @@ def engine(rate, **more):
 
 
 def assert_near(found, exposure):
-    assert abs(found.probability / -np.expm1(-exposure) - 1) < 3.5 * found.cv < 0.35 and not found.warnings
+    assert abs(found.probability / -np.expm1(-exposure) - 1) < 3.5 * found.cv < 0.35
+    assert not found.warnings
 
 
 @pytest.mark.parametrize(

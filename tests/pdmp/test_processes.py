@@ -35,8 +35,10 @@ def probability(process, method="graph_is", seed=0, inputs=None, **options):
 def test_the_pool_by_default(tmp_path):
     results = uqflow.run(ROOT / "studies/pool", out=tmp_path)
     found = results["boil"]
-    assert abs(found["probability"] / 2.128e-6 - 1) < 3 * found["cv"] and found["details"]["variance_ratio"] > 100_000
-    assert found["details"]["components"]["hx1"] > 10 * found["details"]["components"]["grid"] and not results.warnings
+    assert abs(found["probability"] / 2.128e-6 - 1) < 3 * found["cv"]
+    assert found["details"]["variance_ratio"] > 100_000
+    assert found["details"]["components"]["hx1"] > 10 * found["details"]["components"]["grid"]
+    assert not results.warnings
 
 
 @pytest.mark.parametrize("committor", ["chain", "hitting_time"])
@@ -93,7 +95,8 @@ def test_workers_give_the_same_number(tmp_path):
     }
     spread = uqflow.run(study, out=tmp_path, report=False)["p"]
     assert spread["probability"] == probability(process, inputs=inputs, budget=budget).probability
-    assert stats.norm.sf(abs(spread["probability"] / 0.01 - 1) / spread["cv"]) > 1e-3 and (tmp_path / "flight").exists()
+    assert stats.norm.sf(abs(spread["probability"] / 0.01 - 1) / spread["cv"]) > 1e-3
+    assert (tmp_path / "flight").exists()
 
 
 def test_chatter_is_an_error():

@@ -28,7 +28,8 @@ def probability(process, inputs, budget=10_000):
 
 
 def assert_near(found, exact):
-    assert abs(found.probability / exact - 1) < 3.5 * found.cv < 0.3 and not found.warnings
+    assert abs(found.probability / exact - 1) < 3.5 * found.cv < 0.3
+    assert not found.warnings
 
 
 @pytest.mark.parametrize(
@@ -68,4 +69,5 @@ def test_a_worker_steers_as_the_driver_does():
     steering.learn(simulate(system, 500, np.random.default_rng(0), steering.policy(), exposures=True))
     rebuilt = Steering.from_description(system, json.loads(json.dumps(steering.described())))
     first, second = (simulate(system, 200, np.random.default_rng(1), own.policy()) for own in (steering, rebuilt))
-    assert len(steering.tunings) > 1 and np.array_equal(first.log_weights, second.log_weights)
+    assert len(steering.tunings) > 1
+    assert np.array_equal(first.log_weights, second.log_weights)

@@ -10,10 +10,11 @@ def calibrate(write, tmp_path):
     def calibrate(inputs, model, columns, parameters, method="least_squares", **options):
         rows = "".join(",".join(map(str, row)) + "\n" for row in zip(*columns.values(), strict=True))
         step = {"calibration": method, "observations": str(write(",".join(columns) + "\n" + rows))}
-        step |= {"parameters": parameters} | ({"size": 400} if method == "bayesian" else {}) | options
+        step["parameters"] = parameters
+        if method == "bayesian":
+            step["size"] = 400
         model = {"formula": model} if isinstance(model, str) else model
-        return uqflow.run({"inputs": inputs, "model": model, "steps": {"c": step}}, out=tmp_path / "out", report=False)[
-            "c"
-        ]
+        study = {"inputs": inputs, "model": model, "steps": {"c": step | options}}
+        return uqflow.run(study, out=tmp_path / "out", report=False)["c"]
 
     return calibrate

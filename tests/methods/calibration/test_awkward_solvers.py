@@ -31,7 +31,8 @@ def test_the_step_does_not_follow_a_wide_prior(calibrate, prior):
     """log10(k) is a mean of ten measurements."""
     columns = {"x": X, "y": np.log10(3e-5 * X) + NOISE / 20}
     found = calibrate({"k": prior, "x": RANGE}, "log10(k * x)", columns, "k", noise=0.05)
-    assert fields(found, "estimate") == pytest.approx(3e-5, rel=1e-4) and not found["warnings"]
+    assert fields(found, "estimate") == pytest.approx(3e-5, rel=1e-4)
+    assert not found["warnings"]
     assert fields(found, "std") == pytest.approx(3e-5 * np.log(10) * 0.05 / np.sqrt(10), rel=0.005)
 
 
@@ -44,7 +45,8 @@ def test_a_rounded_solver_has_the_smooth_ones_intervals(calibrate, project, body
     wide = LINE | {"a": UNIFORM | {"min": -30, "max": 40}, "b": UNIFORM | {"min": -5, "max": 5}}
     found = calibrate(wide, vectorized(project, body), {"x": X, "y": 1000 + Y}, ["a", "b"], noise=1)
     std = np.sqrt(np.linalg.inv(MATRIX.T @ MATRIX).diagonal())
-    assert fields(found, "std") == pytest.approx(std, rel=0.12) and not found["warnings"]
+    assert fields(found, "std") == pytest.approx(std, rel=0.12)
+    assert not found["warnings"]
     assert (np.abs(fields(found, "estimate") - np.linalg.lstsq(MATRIX, Y)[0]) < 0.7 * std).all()
 
 
@@ -60,10 +62,12 @@ def test_a_random_solvers_noise_is_in_the_intervals(calibrate, project):
     model = vectorized(project, "a + b * x + 0.4 * rng.standard_normal(len(x))", stochastic=True)
     found = calibrate(LINE, model, {"x": X, "y": 5 + X + NOISE / 100}, ["a", "b"], noise=0.01)
     std = np.hypot(0.01, 0.4 / np.sqrt(32)) * np.sqrt(np.linalg.inv(MATRIX.T @ MATRIX).diagonal())
-    assert fields(found, "std") == pytest.approx(std, rel=0.3) and not found["warnings"]
+    assert fields(found, "std") == pytest.approx(std, rel=0.3)
+    assert not found["warnings"]
     assert (np.abs(fields(found, "estimate") - [5, 1]) < 3 * std).all()
     found = calibrate(LINE, model, {"x": X, "y": 5 + X}, ["a", "b"], "bayesian", noise=0.01, size=100, budget=20_000)
-    assert not found["converged"] and "The solver's noise is the likely cause" in found["warnings"][0]
+    assert not found["converged"]
+    assert "The solver's noise is the likely cause" in found["warnings"][0]
 
 
 def test_common_seeds_give_exact_slopes_under_a_large_noise(project):
@@ -73,7 +77,9 @@ def test_common_seeds_give_exact_slopes_under_a_large_noise(project):
     project.study(inputs={"a": NORMAL}, model={"python": "m.py:f", "stochastic": True}, steps={"c": step})
     found = project.run()["c"]
     low, high = found["parameters"]["a"]["interval"]
-    assert low < 5 < high and 5 < found["parameters"]["a"]["std"] < 20 and not found["warnings"]
+    assert low < 5 < high
+    assert 5 < found["parameters"]["a"]["std"] < 20
+    assert not found["warnings"]
     assert project.run().runs["executed"] == 0
 
 
@@ -112,7 +118,8 @@ def stops_early(a):
 def test_a_run_that_stops_early_is_a_failed_trial(calibrate):
     inputs, model = {"a": UNIFORM | {"max": 3}}, {"python": stops_early}
     found = calibrate(inputs, model, {"time": X, "y": X + NOISE / 10}, "a")
-    assert fields(found, "estimate") == pytest.approx(1 + X @ NOISE / 10 / (X @ X)) and not found["warnings"]
+    assert fields(found, "estimate") == pytest.approx(1 + X @ NOISE / 10 / (X @ X))
+    assert not found["warnings"]
     with pytest.raises(uqflow.StepError, match="y is observed outside the times of a run"):
         calibrate(inputs, model, {"time": 2 * X, "y": X}, "a")
 
@@ -124,10 +131,11 @@ def test_held_values_are_reported(calibrate):
     assert "do not cover 4 measurements, at times 7 to 10" in found["warnings"][0]
 
 
-def test_a_nuisance_word_takes_its_likeliest_value(calibrate):
+def test_a_nuisance_category_takes_its_likeliest_value(calibrate):
     grade = {"distribution": "discrete", "values": ["p", "q", "r"], "weights": [0.48, 0.04, 0.47]}
     found = calibrate({"a": RANGE, "grade": grade}, "a + (grade == 'q')", {"y": [5]}, "a", noise=0.1)
-    assert fields(found, "estimate") == pytest.approx(5) and "grade = p" in found["warnings"][0]
+    assert fields(found, "estimate") == pytest.approx(5)
+    assert "grade = p" in found["warnings"][0]
 
 
 def test_an_estimate_where_the_metamodel_has_no_run(write, tmp_path):

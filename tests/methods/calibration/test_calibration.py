@@ -27,7 +27,8 @@ def fields(result, key):
 def test_least_squares_against_curve_fit(step):
     result = compute(INPUTS, "a * exp(b * x)", step("least_squares"))["c"]
     best, covariance = optimize.curve_fit(lambda x, a, b: a * np.exp(b * x), X, Y)
-    assert fields(result, "estimate") == pytest.approx(best, rel=1e-4) and not result.warnings
+    assert fields(result, "estimate") == pytest.approx(best, rel=1e-4)
+    assert not result.warnings
     assert result.diagnostics["covariance"] == pytest.approx(covariance, rel=1e-3)
     assert fields(result, "interval")[:, 1] == pytest.approx(
         best + stats.t.ppf(0.975, 10) * np.sqrt(covariance.diagonal()), rel=1e-3
@@ -45,7 +46,8 @@ def test_least_squares_against_curve_fit(step):
 )
 def test_warnings(step, formula, options, message):
     result = compute(INPUTS, formula, step("least_squares", **options))["c"]
-    assert message in result.warnings[0] and result.calls <= options.get("budget", np.inf)
+    assert message in result.warnings[0]
+    assert result.calls <= options.get("budget", np.inf)
 
 
 def test_the_conjugate_gaussian_case(step, tmp_path):
@@ -53,10 +55,10 @@ def test_the_conjugate_gaussian_case(step, tmp_path):
     results = uqflow.run({"inputs": INPUTS, "model": {"formula": "a + b * x"}, "steps": steps}, out=tmp_path / "out")
     covariance = np.linalg.inv(np.eye(2) + MATRIX.T @ MATRIX / 0.01)
     mean, table = covariance @ MATRIX.T @ Y / 0.01, results.table("c")
-    assert results["c"]["converged"] and not results.warnings
-    assert (table[["a", "b"]].mean() - mean).abs().max() < 0.01 and np.allclose(
-        table[["a", "b"]].cov(), covariance, rtol=0.12
-    )
+    assert results["c"]["converged"]
+    assert not results.warnings
+    assert (table[["a", "b"]].mean() - mean).abs().max() < 0.01
+    assert np.allclose(table[["a", "b"]].cov(), covariance, rtol=0.12)
     assert results["s"]["outputs"]["y"]["mean"] == pytest.approx(mean @ [1, 0.5], abs=0.015)
 
 
@@ -72,7 +74,8 @@ def test_two_modes_get_their_shares(step):
     inputs = {"a": {"distribution": "normal", "mean": 0.5, "std": 1}}
     result = compute(inputs, "a^2", step("bayesian", "y,y_std\n1,0.02\n", parameters="a", size=4000))["c"]
     draws = result.sample.points[:, 0]
-    assert np.mean(draws > 0) == pytest.approx(1 / (1 + np.exp(-1)), abs=0.03) and result.converged
+    assert np.mean(draws > 0) == pytest.approx(1 / (1 + np.exp(-1)), abs=0.03)
+    assert result.converged
     assert np.abs(draws).std() == pytest.approx(0.01, rel=0.1)
 
 
@@ -82,7 +85,8 @@ def test_a_series_through_the_launcher_and_again_from_the_ledger(project):
     steps = {"c": {"calibration": "least_squares", "observations": "seen.csv", "parameters": "a"}}
     project.study(inputs={"a": NORMAL, "x": UNIFORM}, model={"python": "m.py:f"}, steps=steps)
     results = project.run(report=True)
-    assert results["c"]["parameters"]["a"]["estimate"] == pytest.approx(13.48 / 45) and not results.warnings
+    assert results["c"]["parameters"]["a"]["estimate"] == pytest.approx(13.48 / 45)
+    assert not results.warnings
     assert project.run().runs["executed"] == 0
 
 

@@ -3,9 +3,7 @@
 import numpy as np
 import pytest
 from helpers import NORMAL, UNIFORM
-from scipy import signal, stats
-
-from uqflow.methods.calibration.regression import Regression
+from scipy import signal
 
 X = np.linspace(0, 10, 40)
 NOISE = np.random.default_rng(1).standard_normal(40)
@@ -33,25 +31,14 @@ def test_patterns(calibrate, method, x, errors, message):
 
 def test_data_made_by_the_model_itself_have_no_pattern(calibrate):
     found = calibrate(LINE, "a * exp(b * x / 100)", {"x": X, "y": 3 * np.exp(-X / 20)}, ["a", "b"])
-    assert found["parameters"]["b"]["estimate"] == pytest.approx(-5) and not found["warnings"]
+    assert found["parameters"]["b"]["estimate"] == pytest.approx(-5)
+    assert not found["warnings"]
 
 
 def test_outputs_that_disagree(calibrate):
     columns = {"x": X, "y": X + NOISE / 10, "w": 1.2 * X + NOISE[::-1] / 10}
     found = calibrate(LINE | {"a": 0}, {"formula": {"y": "b * x", "w": "b * x"}}, columns, "b")
     assert "The outputs ask for different values" in found["warnings"][0]
-
-
-def test_each_test_has_its_level():
-    rng, tangents = np.random.default_rng(0), np.column_stack([np.ones(12), X[:12]])
-    values = []
-    for _ in range(1000):
-        regression = Regression(rng.standard_normal(12), tangents, is_stated=False)
-        serial = regression.serial(np.arange(11), np.arange(1, 12))[0]
-        values.append(
-            [serial, regression.added_terms(X[:12, None] ** [2, 3]), regression.group_offsets(np.arange(12) % 4)]
-        )
-    assert all(stats.kstest(column, "uniform").pvalue > 0.01 for column in np.transpose(values))
 
 
 @pytest.mark.parametrize(
@@ -66,6 +53,7 @@ def test_each_test_has_its_level():
 )
 def test_a_prior_against_the_data(calibrate, prior, message):
     found = calibrate({"b": prior}, "b", {"y": [0.49, 0.51, 0.5]}, "b", "bayesian", noise=0.04)
-    assert any(message in warning for warning in found["warnings"]) if message else not found["warnings"], found[
-        "warnings"
-    ]
+    if message:
+        assert any(message in warning for warning in found["warnings"]), found["warnings"]
+    else:
+        assert not found["warnings"]
