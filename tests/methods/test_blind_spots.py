@@ -57,7 +57,8 @@ def test_a_search_and_a_factorial_try_an_improbable_value():
     steps = {"o": {"optimization": "ego", "maximize": "y", "budget": 12}, "f": {"design": "factorial", "levels": 3}}
     three = STUCK | {"values": [0, 1, 2], "weights": [0.5, 1e-6, 0.5]}
     results = compute({"a": UNIFORM, "k": three}, "a + (k == 1)", steps)
-    assert results["o"].point["k"] == 1 and set(results["f"].sample.points[:, 1]) == {0, 1, 2}
+    assert results["o"].point["k"] == 1
+    assert set(results["f"].sample.points[:, 1]) == {0, 1, 2}
 
 
 def test_indices_from_a_table_follow_a_tail():
@@ -89,7 +90,8 @@ def test_a_sparse_grids_impossible_mean_is_not_silent():
     found = compute(
         {"x": UNIFORM | {"size": 8}}, "exp(-6 * sum((x - 0.5)^2))", {"runs": {"design": "smolyak"}, "s": SUMMARY}
     )
-    assert found["s"].outputs["y"]["mean"] > 1 and "not converged" in found["s"].warnings[0]
+    assert found["s"].outputs["y"]["mean"] > 1
+    assert "not converged" in found["s"].warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -100,7 +102,8 @@ def test_chaos_does_not_run_away_on_a_lognormal_input(effect, variance):
     inputs = {"k": {"distribution": "lognormal", "mu_log": 0, "sigma_log": 0.3}, "h": UNIFORM}
     steps = {"runs": {"design": "lhs", "size": 200}, "c": {"metamodel": "chaos", "of": "runs"}}
     result = compute(inputs, effect + " + h", steps, seed=17)["c"]
-    assert result.outputs["y"]["std"] ** 2 == pytest.approx(variance + 1 / 12, rel=1e-3) and not result.warnings
+    assert result.outputs["y"]["std"] ** 2 == pytest.approx(variance + 1 / 12, rel=1e-3)
+    assert not result.warnings
     assert result.outputs["y"]["first"]["k"] == pytest.approx(variance / (variance + 1 / 12), rel=1e-3)
 
 
@@ -113,7 +116,8 @@ def test_an_answer_beyond_the_runs_says_so_whatever_the_q2(tmp_path):
     far["rare"] = {"rare_event": "subset", "event": "y < -5", "model": "gp", "budget": 3000}
     far["least"] = {"optimization": "ego", "minimize": "y", "model": "gp", "budget": 16}
     results = run(tmp_path, TWO, "a + b", **steps, **near, **far)
-    assert results["gp"]["outputs"]["y"]["q2"] > 0.99999 and not any(results[name]["warnings"] for name in near)
+    assert results["gp"]["outputs"]["y"]["q2"] > 0.99999
+    assert not any(results[name]["warnings"] for name in near)
     for name in far:
         assert "where no run of the solver does" in str(results[name]["warnings"]), name
 
@@ -136,7 +140,8 @@ def test_a_metamodel_of_a_metamodel_inherits_its_faults(tmp_path):
 def test_a_counts_tail_is_no_missing_state(tmp_path):
     steps = {"runs": {"design": "lhs", "size": 200}, "s": SUMMARY, "screen": {"sensitivity": "morris", "size": 100}}
     results = run(tmp_path, {"n": {"distribution": "Poisson", "parameters": [3]}, "x": UNIFORM}, "n + 4 * x", **steps)
-    assert results["screen"]["outputs"]["y"]["mu_star"]["n"] == pytest.approx(6, rel=0.1) and not results.warnings
+    assert results["screen"]["outputs"]["y"]["mu_star"]["n"] == pytest.approx(6, rel=0.1)
+    assert not results.warnings
     seldom = run(tmp_path, {"n": {"distribution": "Poisson", "parameters": [1e-4]}, "x": UNIFORM}, "n + x", **steps)
     assert "No run has n = 1 (probability 0.0001), so" in seldom["s"]["warnings"][0]
 
@@ -145,7 +150,8 @@ def test_a_search_on_a_metamodel_checks_its_constraints_q2(tmp_path):
     steps = {"runs": {"design": "lhs", "size": 30}, "m": {"metamodel": "polynomial", "of": "runs"}}
     steps["o"] = {"optimization": "ego", "minimize": "y", "constraints": "wave < 0.5", "model": "m", "budget": 12}
     results = run(tmp_path, {"x": UNIFORM}, {"y": "x", "wave": "sin(20 * x)", "other": "cos(30 * x)"}, **steps)
-    assert "for wave" in str(results["o"]["warnings"]) and "for other" not in str(results["o"]["warnings"])
+    assert "for wave" in str(results["o"]["warnings"])
+    assert "for other" not in str(results["o"]["warnings"])
 
 
 def test_a_poor_fit_from_python_warns():
@@ -160,14 +166,10 @@ def test_krigings_intervals_hold_on_fresh_points():
     steps = {"runs": {"design": "lhs", "size": 100}, "gp": {"metamodel": "kriging", "of": "runs"}}
     points, held = np.random.default_rng(0).random((2000, 2)), []
     for seed in range(4):
-        process = (
-            compute({"a": UNIFORM, "b": UNIFORM}, "exp(4 * a * b)", steps, seed)["gp"]
-            .surrogate.outputs["y"]
-            .predictors[0]
-        )
-        held.append(
-            np.mean(np.abs(process.predict(points) - np.exp(4 * points.prod(axis=1))) <= 1.96 * process.std(points))
-        )
+        result = compute({"a": UNIFORM, "b": UNIFORM}, "exp(4 * a * b)", steps, seed)["gp"]
+        gp = result.surrogate.outputs["y"].predictors[0]
+        errors = np.abs(gp.predict(points) - np.exp(4 * points.prod(axis=1)))
+        held.append(np.mean(errors <= 1.96 * gp.std(points)))
     assert np.mean(held) > 0.9
 
 

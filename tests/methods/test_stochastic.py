@@ -32,7 +32,8 @@ def test_noise_that_no_seed_removes_is_named(tmp_path):
     assert all("solver's noise" in results[name]["warnings"][0] for name in steps)
     slight = run(tmp_path, lambda a, b, noise: a + 0.1 * b + 0.1 * noise, steps)["linear"]
     assert slight["outputs"]["y"]["mean_interval"][0] < 0 < slight["outputs"]["y"]["mean_interval"][1]
-    assert slight["outputs"]["y"]["std"] == pytest.approx(1.02**0.5, rel=0.05) and not slight["warnings"]
+    assert slight["outputs"]["y"]["std"] == pytest.approx(1.02**0.5, rel=0.05)
+    assert not slight["warnings"]
 
 
 @pytest.mark.parametrize("kind", ["command", "function"])
@@ -45,8 +46,11 @@ def test_differences_share_their_seed(project, kind):
     forecast = project.cli("validate", "study.yaml").output
     results = project.run()
     found = results["screen"]["outputs"]["y"]
-    assert found["mu_star"] == pytest.approx({"a": 1, "b": 0}, abs=1e-9) and found["noise"] > 0.005
-    assert results.runs["executed"] == 30 and "30 runs" in forecast and not results.warnings
+    assert found["mu_star"] == pytest.approx({"a": 1, "b": 0}, abs=1e-9)
+    assert found["noise"] > 0.005
+    assert results.runs["executed"] == 30
+    assert "30 runs" in forecast
+    assert not results.warnings
     assert project.run().runs["executed"] == 0
 
 
@@ -65,7 +69,8 @@ def test_draws_from_a_metamodel_keep_the_noise(tmp_path, kind):
     results = run(tmp_path, lambda a, b, noise: a + 0.7 * noise, steps)
     assert results["s"]["outputs"]["y"]["std"] == pytest.approx(1.49**0.5, rel=0.07)
     assert results["i"]["outputs"]["y"]["noise_share"] == pytest.approx(0.49 / 1.49, abs=0.08)
-    assert not results["m"]["warnings"] and not results["s"]["warnings"]
+    assert not results["m"]["warnings"]
+    assert not results["s"]["warnings"]
     if kind == "chaos":
         assert results["m"]["outputs"]["y"]["std"] == pytest.approx(1.49**0.5, rel=0.07)
 
@@ -74,7 +79,8 @@ def test_draws_from_a_metamodel_keep_the_noise(tmp_path, kind):
 def test_detail_that_the_runs_cannot_follow_does_not_pass_for_noise(tmp_path, repeats, warning):
     steps = {"runs": {"design": "lhs", "size": 100}, "m": {"metamodel": "polynomial", "of": "runs", "repeats": repeats}}
     results = run(tmp_path, lambda a, b, noise: a + np.sin(90 * a * b) + 0.01 * noise, steps)
-    assert warning in results["m"]["warnings"][0] and results.runs["executed"] <= 100 + repeats
+    assert warning in results["m"]["warnings"][0]
+    assert results.runs["executed"] <= 100 + repeats
 
 
 def test_noise_that_grows_with_an_input_does_so_in_the_draws(tmp_path):
@@ -92,7 +98,8 @@ def test_an_optimum_is_no_lucky_draw(tmp_path):
     side = {"distribution": "uniform", "min": -2, "max": 2}
     step = {"optimization": "ego", "minimize": "mass", "constraints": "stress < 1", "budget": 40}
     best = run(tmp_path, body, {"best": step}, {"a": side, "b": side})["best"]
-    assert best["value"] == pytest.approx(2, abs=0.3) and best["calls"] == 40
+    assert best["value"] == pytest.approx(2, abs=0.3)
+    assert best["calls"] == 40
     assert "fresh runs at the best point break it" in best["warnings"][0]
     best = run(
         tmp_path, lambda a, b, noise: a**2 + b**2 + noise, {"best": {**step, "minimize": "y", "constraints": []}}

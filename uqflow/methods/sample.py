@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -16,9 +16,26 @@ from uqflow.models.series import Series
 from uqflow.numerics.arrays import Array
 from uqflow.wording import count
 
+# These two keep results.json small where thousands of runs fail. The table of runs has them all.
+_MOST_REASONS = 20
+_MOST_ROWS_OF_A_REASON = 20
+
+
+class FailureGroup(TypedDict):
+    """The failed runs that share a reason, as results.json lists them."""
+
+    reason: str
+    count: int
+    rows: list[int]
+    """The first few, counted from 1."""
+    log: str
+    """The end of the first one's log."""
+
 
 @dataclass(frozen=True)
 class Scheme:
+    """How the points of a table were chosen, which decides what may be computed from it."""
+
     description: str
     """As it reads in a sentence, such as "a Latin hypercube"."""
     independent: bool = False
@@ -26,6 +43,7 @@ class Scheme:
     representative: bool | None = True
     """Averages over the points, with their weights, estimate expectations under that law; None if unknown."""
     weighted: bool = False
+    """The points have quadrature weights, and do not count alike."""
     exact_degree: int = 0
     """For a quadrature: the total degree of the polynomials that it integrates exactly."""
     replicates: int = 1
@@ -36,12 +54,16 @@ class Scheme:
 
 @dataclass(frozen=True)
 class Sample:
+    """The points of a design with their runs."""
+
     inputs: Inputs
     points: Array
+    """With shape (n, d)."""
     scheme: Scheme
     runs: Runs
     """Without outputs, if the design was not evaluated."""
     weights: Array | None = None
+    """With shape (n,), for a quadrature."""
     caveats: tuple[str, ...] = ()
     """Warnings about the table that every step which reads it repeats."""
 
@@ -50,25 +72,26 @@ class Sample:
 
     def outputs(self, name: str | None = None) -> dict[str, Array | Series]:
         """All the outputs, or the named one."""
-        every: dict[str, Array | Series] = {**self.runs.scalars, **self.runs.series}
-        if name is not None and name not in every:
-            raise StepError(unknown("output", name, every))
-        return every if name is None else {name: every[name]}
+        return outputs_of(self.runs, name)
 
     def scalars(self, name: str | None = None) -> dict[str, Array]:
         """All the scalar outputs, or the named one."""
-        return dict(self.runs.scalars if name is None and self.runs.scalars else [self.runs.scalar(name)])
+        return scalars_of(self.runs, name)
 
     def successful(self) -> Sample:
-        if (ok := self.runs.ok).all():
+        """The table without its failed runs. Raises ``StepError`` if none is left."""
+        ok = self.runs.ok
+        if ok.all():
             return self
-        if not ok.any():
-            raise StepError(f"all {count(len(self), 'run')} failed: {self.runs.failures[0].reason}")
+        require_a_success(self.runs)
         weights = None if self.weights is None else self.weights[ok]
         return replace(self, points=self.points[ok], runs=self.runs.take(ok), weights=weights)
 
     def warnings(self, what: str, output: str | None = None) -> list[str]:
-        """Why a result that treats the successful runs as a sample of the inputs' law may mislead."""
+        """Why a result that treats the successful runs as a sample of the inputs' law may mislead.
+
+        ``what`` names the result in a sentence, such as "these statistics".
+        """
         warnings = list(self.caveats)
         if failed := self.runs.failed:
             warnings.append(
@@ -85,31 +108,63 @@ class Sample:
                 f"The runs are {self.scheme.description}: for {what} they are taken to be a sample of the inputs' "
                 "laws. If they are independent draws, say so with 'independent: true'."
             )
-        if self.scheme.representative and not self.scheme.weighted:
-            made = self.successful()
-            scalars = (
-                made.runs.scalars if output is None else {k: v for k, v in made.runs.scalars.items() if k == output}
-            )
-            warnings += unseen_states(self.inputs, self.points)
-            warnings += thinly_seen_states(self.inputs, made.points, scalars)
-            if self.scheme.optimised:
-                curves = {name: np.array([v.mean() for v in s.values]) for name, s in made.runs.series.items()}
-                warnings += avoided_corners(self.inputs, made.points, scalars | curves)
+        elif not self.scheme.weighted:
+            warnings += self._blind_spots(output)
         return warnings
 
-    def failures(self) -> list[dict[str, Any]]:
-        """Failed runs by reason, the most common first. Rows count from 1."""
-        groups = defaultdict(list)
-        bad = np.flatnonzero(~self.runs.ok)
-        names = {reason: reason_group(reason) for reason in {failure.reason for failure in self.runs.failures[bad]}}
-        for row in bad.tolist():
-            groups[names[self.runs.failures[row].reason]].append(row)
-        return [
-            {
-                "reason": self.runs.failures[rows[0]].reason,
-                "count": len(rows),
-                "rows": [row + 1 for row in rows[:20]],
-                "log": self.runs.failures[rows[0]].log,
+    def _blind_spots(self, output: str | None) -> list[str]:
+        succeeded = self.successful()
+        scalars = {name: values for name, values in succeeded.runs.scalars.items() if output in (None, name)}
+        warnings = unseen_states(self.inputs, self.points)
+        warnings += thinly_seen_states(self.inputs, succeeded.points, scalars)
+        if self.scheme.optimised:
+            series_means = {
+                name: np.array([values.mean() for values in series.values])
+                for name, series in succeeded.runs.series.items()
             }
-            for rows in sorted(groups.values(), key=len, reverse=True)[:20]
+            warnings += avoided_corners(self.inputs, succeeded.points, scalars | series_means)
+        return warnings
+
+    def failures(self) -> list[FailureGroup]:
+        """The failed runs by reason, the most common first."""
+        failures = self.runs.failures
+        failed_rows = np.flatnonzero(~self.runs.ok)
+        # Many runs share a reason, so each distinct one is searched for its numbers only once.
+        group_of = {reason: reason_group(reason) for reason in {failure.reason for failure in failures[failed_rows]}}
+        rows_by_group = defaultdict(list)
+        for row in failed_rows.tolist():
+            rows_by_group[group_of[failures[row].reason]].append(row)
+        commonest = sorted(rows_by_group.values(), key=len, reverse=True)[:_MOST_REASONS]
+        return [
+            FailureGroup(
+                reason=failures[rows[0]].reason,
+                count=len(rows),
+                rows=[row + 1 for row in rows[:_MOST_ROWS_OF_A_REASON]],
+                log=failures[rows[0]].log,
+            )
+            for rows in commonest
         ]
+
+
+def outputs_of(runs: Runs, name: str | None) -> dict[str, Array | Series]:
+    """All the outputs of these runs, or the named one."""
+    every: dict[str, Array | Series] = {**runs.scalars, **runs.series}
+    if name is None:
+        return every
+    if name not in every:
+        raise StepError(unknown("output", name, every))
+    return {name: every[name]}
+
+
+def scalars_of(runs: Runs, name: str | None) -> dict[str, Array]:
+    """All the scalar outputs of these runs, or the named one."""
+    if name is None and runs.scalars:
+        return dict(runs.scalars)
+    name, values = runs.scalar(name)  # which says what is wrong if there is none
+    return {name: values}
+
+
+def require_a_success(runs: Runs) -> None:
+    """Raise ``StepError`` if every run failed."""
+    if not runs.ok.any():
+        raise StepError(f"all {count(len(runs), 'run')} failed: {runs.failures[0].reason}")
