@@ -18,7 +18,7 @@ BUILT_IN = {
     "design.factorial": "uqflow.methods.designs.factorial:Factorial",
     "design.oat": "uqflow.methods.designs.oat:Oat",
     "design.gauss": "uqflow.methods.designs.quadrature:Gauss",
-    "design.smolyak": "uqflow.methods.designs.quadrature:Smolyak",
+    "design.smolyak": "uqflow.methods.designs.smolyak:Smolyak",
     "design.table": "uqflow.methods.designs.table:TableDesign",
     "propagation.statistics": "uqflow.methods.propagation.statistics:Statistics",
     "propagation.taylor": "uqflow.methods.propagation.taylor:Taylor",

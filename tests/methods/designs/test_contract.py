@@ -49,14 +49,19 @@ def test_contract(design, correlation):
     )
     result, unrun = drawn(), drawn(evaluate=False, quality=False)
     sample, points = result.sample, result.sample.points
-    assert points.shape == (study.steps[0].forecast.size, 6) and result.size == len(np.unique(points, axis=0))
-    assert np.array_equal(points, unrun.sample.points) and not unrun.sample.runs.scalars and unrun.quality is None
-    assert np.isfinite(points).all() and result.failed == 0
+    assert points.shape == (study.steps[0].forecast.size, 6)
+    assert result.size == len(np.unique(points, axis=0))
+    assert np.array_equal(points, unrun.sample.points)
+    assert not unrun.sample.runs.scalars
+    assert unrun.quality is None
+    assert np.isfinite(points).all()
+    assert result.failed == 0
     assert all(
         law.low <= column.min() and column.max() <= law.high
         for law, column in zip(study.inputs.laws, points.T, strict=True)
     )
-    assert set(points[:, 4]) <= {1, 2, 3} and set(points[:, 5]) == {0, 1}
+    assert set(points[:, 4]) <= {1, 2, 3}
+    assert set(points[:, 5]) == {0, 1}
     assert (result.quality is None) == (result.size > 3000)
     if sample.scheme.representative:
         assert np.average(sample.runs.scalars["y"], weights=sample.weights) == pytest.approx(27, rel=0.03)

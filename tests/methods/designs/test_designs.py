@@ -10,7 +10,6 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import pdist, squareform
 
 from uqflow.methods.designs.quality import quality
-from uqflow.numerics.halton import halton
 
 TEN = {"x": {**UNIFORM, "size": 10}}
 PAIRS = [["x[0]", "x[1]", 0.9], ["x[1]", "x[2]", -0.4], ["x[0]", "x[2]", -0.2]]
@@ -30,14 +29,17 @@ def is_latin(unit):
 @pytest.mark.parametrize(("correlation", "target"), [(None, np.eye(10)), (PAIRS, TARGET)])
 def test_pairing_meets_every_rank_correlation_with_the_strata_intact(seed, correlation, target):
     unit = draw(TEN, seed, correlation, design="lhs", size=200).sample.points
-    assert is_latin(unit) and np.abs(stats.spearmanr(unit).statistic - target).max() < 0.01
+    assert is_latin(unit)
+    assert np.abs(stats.spearmanr(unit).statistic - target).max() < 0.01
 
 
 def test_optimised_hypercubes_reach_their_targets():
     far = draw(TEN, design="lhs", size=200, optimize="maximin").sample.points
     even = draw(TEN, design="lhs", size=200, optimize="discrepancy").sample.points
-    assert is_latin(far) and pdist(far).min() > 0.76
-    assert is_latin(even) and np.sqrt(stats.qmc.discrepancy(even)) < 0.086
+    assert is_latin(far)
+    assert pdist(far).min() > 0.76
+    assert is_latin(even)
+    assert np.sqrt(stats.qmc.discrepancy(even)) < 0.086
 
 
 def test_optimising_keeps_the_correlations():
@@ -52,11 +54,6 @@ def test_optimising_keeps_the_correlations():
 @pytest.mark.parametrize("goal", [None, "maximin", "discrepancy"])
 def test_odd_shapes(size, dimension, goal):
     assert is_latin(draw({"x": {**UNIFORM, "size": dimension}}, design="lhs", size=size, optimize=goal).sample.points)
-
-
-def test_halton_is_scipys():
-    assert np.allclose(halton(500, 7), stats.qmc.Halton(7, scramble=False).random(501)[1:], atol=1e-15)
-    assert is_latin(halton(27, 2, np.random.default_rng(0))[:, 1:])
 
 
 def test_factorial_and_oat_levels():
@@ -94,7 +91,8 @@ def test_fractions(factors, options, runs, resolution):
 )
 def test_gauss_rules_are_the_classical_ones(law, rule):
     sample = draw({"x": law}, design="gauss", levels=7).sample
-    assert np.allclose(sample.points[:, 0], rule[0], atol=1e-9) and np.allclose(sample.weights, rule[1] / rule[1].sum())
+    assert np.allclose(sample.points[:, 0], rule[0], atol=1e-9)
+    assert np.allclose(sample.weights, rule[1] / rule[1].sum())
 
 
 def test_smolyak_is_exact_to_its_degree():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,18 +12,26 @@ from uqflow.errors import StudyError
 from uqflow.inputs.joint import Inputs
 from uqflow.methods.base import Context, Forecast, Method, ModelStep, Plan, Quantity, Result
 from uqflow.methods.designs import figures
-from uqflow.methods.designs.quality import is_cheap, quality
+from uqflow.methods.designs.quality import Quality, is_cheap, quality
 from uqflow.methods.designs.undeclared_failures import undeclared_failures
-from uqflow.methods.sample import Sample, Scheme
+from uqflow.methods.sample import FailureGroup, Sample, Scheme
 from uqflow.models.model import Runs
 from uqflow.numerics.arrays import Array
 from uqflow.report.views import Section
 from uqflow.wording import count
 
+MOST_POINTS_FOR_QUALITY = 200_000
+"""The cost grows as n^2, so this is a hundred times the 20,000 points that ``benchmarks/designs.py quality`` times."""
+_REASONS_IN_A_WARNING = 3
+
 
 class Drawn(NamedTuple):
+    """What a design has chosen."""
+
     points: Array
+    """With shape (n, d), in the inputs' own units."""
     weights: Array | None = None
+    """With shape (n,), for a quadrature."""
     warnings: tuple[str, ...] = ()
 
 
@@ -31,11 +39,13 @@ class Drawn(NamedTuple):
 class DesignResult(Result):
     size: int
     failed: int
-    failures: list[dict[str, Any]]
-    quality: dict[str, Any] | None
+    failures: list[FailureGroup]
+    quality: Quality | None
 
 
 class Design(Method):
+    """The base of every design. A subclass supplies ``count``, ``scheme`` and ``draw``."""
+
     evaluate: bool = True
     """With false, the points are drawn and written, and nothing runs."""
     quality: bool | None = None
@@ -47,42 +57,55 @@ class Design(Method):
         raise NotImplementedError
 
     def scheme(self, inputs: Inputs) -> Scheme:
+        """How the points are chosen, for the steps that read the table."""
         raise NotImplementedError
 
     def draw(self, context: Context) -> Drawn:
+        """Choose the points, with ``context.rng`` as the only source of randomness."""
         raise NotImplementedError
 
     def plan(self, plan: Plan) -> Forecast:
-        return self.forecast(plan, self.count(plan) if plan.inputs.dimension else 0)
+        size = self.count(plan) if plan.inputs.dimension else 0  # with no inputs, ``forecast`` refuses the step
+        return self.forecast(plan, size)
 
     def forecast(self, plan: Plan, size: int) -> Forecast:
+        """Check that a design of this size is feasible, and say what it costs."""
         if not plan.inputs.dimension:
             raise StudyError("every input is a constant, so there is nothing to vary; give one a distribution")
         plan.check_size(size)
-        if self.quality and size > 200_000:
-            raise StudyError(f"the quality of {size:,} points would take hours; the limit is 200,000", "quality")
-        scheme = self.scheme(plan.inputs)
-        return Forecast(size * self.evaluate, scheme=scheme, size=size, evaluated=self.evaluate, outputs=plan.outputs)
+        if self.quality and size > MOST_POINTS_FOR_QUALITY:
+            raise StudyError(
+                f"the quality of {size:,} points would take hours; the limit is {MOST_POINTS_FOR_QUALITY:,}", "quality"
+            )
+        runs = size if self.evaluate else 0
+        return Forecast(runs, scheme=self.scheme(plan.inputs), size=size, evaluated=self.evaluate, outputs=plan.outputs)
 
     def run(self, context: Context) -> DesignResult:
         return self.evaluated(self.draw(context), context)
 
     def evaluated(self, drawn: Drawn, context: Context, caveats: Sequence[str] = ()) -> DesignResult:
-        """``caveats`` are the warnings that every step which reads the runs should repeat."""
+        """Run the model on the points. ``caveats`` are warnings that every step which reads the runs should repeat."""
         points, weights, warnings = drawn
-        runs = context.model(points) if self.evaluate else Runs({}, {}, np.full(len(points), None, dtype=object))
-        if not self.model:
+        if self.evaluate:
+            runs = context.model(points)
+        else:
+            runs = Runs(scalars={}, series={}, failures=np.full(len(points), None, dtype=object))
+        if not self.model:  # only a solver marks its failures with odd values; a metamodel does not
             caveats = [*caveats, *undeclared_failures(runs)]
         sample = Sample(context.inputs, points, self.scheme(context.inputs), runs, weights, tuple(caveats))
         return self.result(sample, list(warnings))
 
     def result(self, sample: Sample, warnings: list[str]) -> DesignResult:
+        """Sum up a finished table: its failed runs and, if wanted, its quality."""
         warnings += [caveat for caveat in sample.caveats if caveat not in warnings]
-        if failures := sample.failures():
-            reasons = "; ".join(f"{group['count']:,} x {group['reason']}" for group in failures[:3])
+        failures = sample.failures()
+        if failures:
+            reasons = "; ".join(f"{group['count']:,} x {group['reason']}" for group in failures[:_REASONS_IN_A_WARNING])
             warnings.append(f"{sample.runs.failed:,} of {count(len(sample), 'run')} failed: {reasons}.")
-        wanted = is_cheap(*sample.points.shape) if self.quality is None else self.quality
-        measured = quality(sample.inputs.to_unit(sample.points), sample.inputs) if wanted and len(sample) > 1 else None
+        wants_quality = is_cheap(*sample.points.shape) if self.quality is None else self.quality
+        measured = None
+        if wants_quality and len(sample) > 1:
+            measured = quality(sample.inputs.to_unit(sample.points), sample.inputs)
         return DesignResult(len(sample), sample.runs.failed, failures, measured, warnings=warnings, sample=sample)
 
     def quantities(self, result: DesignResult) -> dict[str, Quantity]:
@@ -90,7 +113,12 @@ class Design(Method):
 
     def show(self, result: DesignResult, context: Context, section: Section) -> None:
         assert result.sample is not None
-        outcome = "not run" if not self.evaluate else f"{result.failed:,} failed" if result.failed else "none failed"
+        if not self.evaluate:
+            outcome = "not run"
+        elif result.failed:
+            outcome = f"{result.failed:,} failed"
+        else:
+            outcome = "none failed"
         section.answer(f"{count(result.size, 'point')} from {result.sample.scheme.description}; {outcome}.")
         if result.failures:
             figures.show_failures(result.sample, result.failures, context, section)

@@ -1,43 +1,51 @@
-"""What the report shows of any design."""
+"""What the report shows of any design: its points, its quality, and where its runs failed."""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 
 from uqflow.inputs.joint import Inputs
 from uqflow.methods import charts
 from uqflow.methods.base import Context
-from uqflow.methods.designs.quality import fills_the_cube
-from uqflow.methods.sample import Sample
+from uqflow.methods.designs.quality import REFERENCE_KINDS, Quality, fills_the_cube
+from uqflow.methods.sample import FailureGroup, Sample
+from uqflow.numerics.arrays import Array
 from uqflow.numerics.resampling import some_rows
 from uqflow.report.views import Panel, Section
 
-_KINDS = {"random": "random", "lhs": "Latin hypercube", "qmc": "quasi-Monte Carlo"}
+# These limits trade detail against a legible report.
+_MOST_INPUTS_SHOWN = 4
+_MOST_ROWS_LISTED = 8
+"""For each reason of failure."""
+_MOST_LOGS = 5
+_MOST_RUNS_COMPARED = 2000
+"""Of the successful runs, and of the failed, to find the inputs that tell them apart."""
+_MOST_RUNS_DRAWN = 300
+"""Of each of the two."""
 
 
 def show_points(sample: Sample, context: Context, section: Section) -> None:
+    """A scatter matrix of a few inputs, the dependent ones first."""
     inputs = sample.inputs
-    shown = list(dict.fromkeys([*inputs.coupled, *range(min(inputs.dimension, 4))]))[:4]
-    if len(shown) > 1:
-        which = f" ({len(shown)} of {inputs.dimension})" * (len(shown) < inputs.dimension)
-        axes = [(charts.input_axis(context, column), sample.points[:, column]) for column in shown]
-        section.figure(
-            "projections", f"The points, seen along pairs of inputs{which}.", charts.pair_matrix(axes), len(shown) - 1
-        )
+    shown = list(dict.fromkeys([*inputs.coupled, *range(inputs.dimension)]))[:_MOST_INPUTS_SHOWN]
+    if len(shown) < 2:
+        return
+    which = f" ({len(shown)} of {inputs.dimension})" if len(shown) < inputs.dimension else ""
+    axes = [(charts.input_axis(context, column), sample.points[:, column]) for column in shown]
+    caption = f"The points, seen along pairs of inputs{which}."
+    section.figure("projections", caption, charts.pair_matrix(axes), columns=len(shown) - 1)
 
 
-def show_quality(quality: dict[str, Any], inputs: Inputs, section: Section) -> None:
+def show_quality(quality: Quality, inputs: Inputs, section: Section) -> None:
+    """The design among the usual ones, in the plane of its spanning tree's mean and deviation."""
     panel = Panel("mean edge of the spanning tree", "its standard deviation")
     rows = [["this design", quality["mst_mean"], quality["mst_std"], quality["min_distance"], quality["discrepancy"]]]
-    for colour, (kind, figures) in enumerate(quality["reference"].items()):
-        panel.points(figures["mst_mean"], figures["mst_std"], _KINDS[kind], colour)
-        rows.append([_KINDS[kind], np.mean(figures["mst_mean"]), np.mean(figures["mst_std"]), "", ""])
+    for colour, (kind, trees) in enumerate(quality["reference"].items()):
+        panel.points(trees["mst_mean"], trees["mst_std"], REFERENCE_KINDS[kind], colour)
+        rows.append([REFERENCE_KINDS[kind], np.mean(trees["mst_mean"]), np.mean(trees["mst_std"]), "", ""])
     panel.points([quality["mst_mean"]], [quality["mst_std"]], "this design", "red")
-    section.table(
-        "Quality, in the unit cube", ["design", "MST mean", "MST deviation", "smallest distance", "discrepancy"], rows
-    )
+    header = ["design", "MST mean", "MST deviation", "smallest distance", "discrepancy"]
+    section.table("Quality, in the unit cube", header, rows)
     section.figure("mst", "The design among others of its size. Even designs lie to the lower right.", [panel])
     if not fills_the_cube(inputs):
         section.note(
@@ -46,32 +54,47 @@ def show_quality(quality: dict[str, Any], inputs: Inputs, section: Section) -> N
         )
 
 
-def show_failures(sample: Sample, failures: list[dict[str, Any]], context: Context, section: Section) -> None:
-    rows = [[group["count"], group["reason"], ", ".join(map(str, group["rows"][:8]))] for group in failures]
+def show_failures(sample: Sample, failures: list[FailureGroup], context: Context, section: Section) -> None:
+    """Why runs failed, and where among the inputs."""
+    rows = [
+        [group["count"], group["reason"], ", ".join(map(str, group["rows"][:_MOST_ROWS_LISTED]))] for group in failures
+    ]
     section.table("Failed runs", ["runs", "reason", "first rows"], rows)
-    for group in failures[:5]:
+    for group in failures[:_MOST_LOGS]:
         if group["log"]:
             section.log(f"The end of the log of row {group['rows'][0]}", group["log"])
+    if sample.runs.ok.any():
+        caption = "Where failed runs lie, along the inputs that best tell them from the others."
+        section.figure("failures", caption, _failure_panels(sample, context))
+
+
+def _failure_panels(sample: Sample, context: Context) -> list[Panel]:
+    """The input that best separates failed from successful runs, against each of the next best."""
     ok = sample.runs.ok
-    if not ok.any():
-        return
-    good, bad = (np.flatnonzero(side)[some_rows(int(side.sum()), 2000)] for side in (ok, ~ok))
-    gaps = [_separation(values[good], values[bad]) for values in sample.points.T]
-    first, *others = np.argsort(gaps)[::-1][:4]
+    succeeded = _at_most(np.flatnonzero(ok), _MOST_RUNS_COMPARED)
+    failed = _at_most(np.flatnonzero(~ok), _MOST_RUNS_COMPARED)
+    separations = [_separation(values[succeeded], values[failed]) for values in sample.points.T]
+    first, *others = np.argsort(separations)[::-1][:_MOST_INPUTS_SHOWN]
+    verticals = [(charts.input_axis(context, column), sample.points[:, column]) for column in others]
+    if not verticals:  # a single input is drawn against the runs' status
+        verticals = [(charts.Axis("", ["ok", "failed"]), np.where(ok, 0.0, 1.0))]
     panels = []
-    for other in others or [None]:
-        side = charts.Axis("", ["ok", "failed"]) if other is None else charts.input_axis(context, other)
-        panels.append(charts.between(charts.input_axis(context, first), side))
-        for rows_of, label, colour in ((good, "ok", "grey"), (bad, "failed", "red")):
-            chosen = rows_of[some_rows(len(rows_of), 300)]
-            heights = 1.0 * ~ok[chosen] if other is None else sample.points[chosen, other]
-            panels[-1].points(sample.points[chosen, first], heights, label, colour)
-    caption = "Where failed runs lie, along the inputs that best tell them from the others."
-    section.figure("failures", caption, panels)
+    for axis, heights in verticals:
+        panel = charts.between(charts.input_axis(context, first), axis)
+        for rows, label, colour in ((succeeded, "ok", "grey"), (failed, "failed", "red")):
+            drawn = _at_most(rows, _MOST_RUNS_DRAWN)
+            panel.points(sample.points[drawn, first], heights[drawn], label, colour)
+        panels.append(panel)
+    return panels
 
 
-def _separation(first: np.ndarray, second: np.ndarray) -> float:
-    """The Kolmogorov-Smirnov distance between two samples."""
+def _at_most(rows: Array, most: int) -> Array:
+    return rows[some_rows(len(rows), most)]
+
+
+def _separation(first: Array, second: Array) -> float:
+    """The Kolmogorov-Smirnov distance between two samples: the largest gap between their distribution functions."""
     pooled = np.concatenate([first, second])
-    below = [np.searchsorted(np.sort(values), pooled, side="right") / len(values) for values in (first, second)]
-    return float(np.abs(below[0] - below[1]).max())
+    first_cdf = np.searchsorted(np.sort(first), pooled, side="right") / len(first)
+    second_cdf = np.searchsorted(np.sort(second), pooled, side="right") / len(second)
+    return float(np.abs(first_cdf - second_cdf).max())

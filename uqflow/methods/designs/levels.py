@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Annotated, Any
 
 import numpy as np
@@ -16,61 +17,105 @@ from uqflow.numerics.arrays import Array
 from uqflow.options import Number
 
 MAX_LEVELS = 100_000
+"""Of one input. It is far more than a design can use, and stops a slip before any array is made."""
+DEFAULT_LEVELS = 2
+_LARGEST_VALUE = 1e308
+"""A listed value must be under this, and so be finite as a float."""
+_PROBABILITY_DECIMALS = 14
+"""Evenly spaced probabilities are rounded to this, so that the middle one is exactly 0.5 and gives the median."""
 
 
-def _levels(raw: Any) -> Any:
-    for name, entry in raw.items() if isinstance(raw, dict) else [(None, raw)]:
-        if not ((type(entry) is int and 1 <= entry <= MAX_LEVELS) or (name and isinstance(entry, list) and entry)):
-            wanted = "a list of values" if name else "a mapping from inputs to counts or values"
-            raise StudyError(f"expected a count from 1 to {MAX_LEVELS:,}, or {wanted}", *[name] if name else [])
+def _is_count(entry: Any) -> bool:
+    return type(entry) is int and 1 <= entry <= MAX_LEVELS  # not isinstance, for which true is an integer
+
+
+def _checked_levels(raw: Any) -> Any:
+    """The option is a count, or a mapping from inputs to counts or lists of values."""
+    expected = f"expected a count from 1 to {MAX_LEVELS:,}"
+    if not isinstance(raw, dict):
+        if not _is_count(raw):
+            raise StudyError(f"{expected}, or a mapping from inputs to counts or values")
+        return raw
+    for name, entry in raw.items():
+        is_list_of_values = isinstance(entry, list) and len(entry) > 0
+        if not (_is_count(entry) or is_list_of_values):
+            raise StudyError(f"{expected}, or a list of values", name)
     return raw
 
 
-Levels = Annotated[Any, PlainValidator(_levels), WithJsonSchema({"type": ["integer", "object"]})]
+Levels = Annotated[Any, PlainValidator(_checked_levels), WithJsonSchema({"type": ["integer", "object"]})]
 
 
 def per_column(levels: Any, inputs: Inputs, default: int) -> list[Any]:
-    """The entry of ``levels`` for each column, by its own name or its vector's."""
+    """The entry of ``levels`` for each column, by its own name or else its vector's."""
     if not isinstance(levels, dict):
         return [levels] * inputs.dimension
-    known = [*inputs.names, *(variable.name for variable in inputs.variables if variable.size)]
-    for name in levels.keys() - set(known):
-        raise StudyError(unknown("input", name, known), "levels", name)
-    return [levels.get(name, levels.get(v.name, default)) for name, v in zip(inputs.names, inputs.owners, strict=True)]
+    vectors = [variable.name for variable in inputs.variables if variable.size]
+    known = [*inputs.names, *vectors]
+    for name in levels:
+        if name not in known:
+            raise StudyError(unknown("input", name, known), "levels", name)
+    return [
+        levels.get(name, levels.get(owner.name, default))
+        for name, owner in zip(inputs.names, inputs.owners, strict=True)
+    ]
 
 
 class LevelledDesign(Design):
-    levels: Levels = 2
+    levels: Levels = DEFAULT_LEVELS
     """For every input, or by input as a count or a list of values. They are evenly spaced in probability between the
-    law's ends; an input of words takes all of them, as does a discrete one with no more values than levels."""
+    law's ends; a categorical input takes all its values, as does a discrete one with no more values than levels."""
     tail: Annotated[Number, Field(gt=0, lt=0.5)] = 0.05
     """For a law that is not bounded on both sides: the probability left beyond each outer level."""
 
     def values(self, inputs: Inputs) -> list[Array]:
-        entries = per_column(self.levels, inputs, 2)
-        return [self._values(*column) for column in zip(inputs.names, inputs.laws, entries, strict=True)]
+        """For each column, the values of its levels."""
+        entries = per_column(self.levels, inputs, DEFAULT_LEVELS)
+        return [
+            _listed_values(name, law, entry) if isinstance(entry, list) else self._spaced_values(law, entry)
+            for name, law, entry in zip(inputs.names, inputs.laws, entries, strict=True)
+        ]
 
-    def _values(self, name: str, law: Law, entry: Any) -> Array:
-        if isinstance(entry, list):
-            for value in entry:
-                if law.labels and value not in law.labels:
-                    raise StudyError(unknown("word", value, map(str, law.labels)), "levels", name)
-                if not law.labels and not (
-                    isinstance(value, int if law.integer else int | float) and abs(value) < 1e308
-                ):
-                    raise StudyError(f"{value!r} is not a value of {name}; correct it", "levels", name)
-            return np.array([law.labels.index(v) if law.labels else v for v in dict.fromkeys(entry)], dtype=float)
-        if (found := states(law)) and (law.labels or entry >= len(found[0])):
-            return found[0]
-        edge = 0 if np.isfinite(law.high - law.low) else self.tail
-        unit = np.linspace(edge, 1 - edge, entry).round(14) if entry > 1 else np.array([0.5])
-        return np.unique(np.where(unit == 0, law.low, np.where(unit == 1, law.high, law.from_unit(unit))))
+    def _spaced_values(self, law: Law, count: int) -> Array:
+        """Up to ``count`` values, evenly spaced in probability; or all the values of an input that has few."""
+        if known := states(law):
+            every_value, _ = known
+            if law.labels or count >= len(every_value):
+                return every_value
+        if count == 1:
+            probabilities = np.array([0.5])
+        else:
+            is_bounded = np.isfinite(law.high - law.low)
+            edge = 0 if is_bounded else self.tail
+            probabilities = np.linspace(edge, 1 - edge, count).round(_PROBABILITY_DECIMALS)
+        values = law.from_unit(probabilities)
+        values = np.where(probabilities == 0, law.low, values)  # exactly the ends, which quantiles may only approach
+        values = np.where(probabilities == 1, law.high, values)
+        return np.unique(values)
+
+
+def _listed_values(name: str, law: Law, listed: list[Any]) -> Array:
+    """The values that the study lists for an input, each once. A category stands as its place among the labels."""
+    if law.labels:
+        for value in listed:
+            if value not in law.labels:
+                raise StudyError(unknown("category", value, map(str, law.labels)), "levels", name)
+        return np.array([law.labels.index(value) for value in dict.fromkeys(listed)], dtype=float)
+    kind = int if law.integer else int | float
+    for value in listed:
+        if not (isinstance(value, kind) and abs(value) < _LARGEST_VALUE):
+            raise StudyError(f"{value!r} is not a value of {name}; correct it", "levels", name)
+    return np.array(list(dict.fromkeys(listed)), dtype=float)
 
 
 def grid(axes: list[Array]) -> Array:
-    """Every combination, the last input changing fastest."""
-    size = int(np.prod([len(axis) for axis in axes], dtype=float))
-    points, period = np.empty((size, len(axes))), size
+    """Every combination of a value from each axis, as rows, with the last axis changing fastest.
+
+    ``np.meshgrid`` would do, but for its limit on the number of axes. Many here may have a single value.
+    """
+    size = math.prod(len(axis) for axis in axes)
+    points = np.empty((size, len(axes)))
+    period = size  # the number of rows for which a column keeps its value
     for column, axis in enumerate(axes):
         period //= len(axis)
         points[:, column] = axis[np.arange(size) // period % len(axis)]

@@ -1,4 +1,11 @@
-"""Latin hypercube sampling (McKay, Beckman and Conover, 1979)."""
+"""Latin hypercube sampling [Gaudier2014, "Latin Hypercube Sampling"].
+
+With n points, each input's probabilities are cut into n equal strata, and each stratum holds one point:
+
+    x_ij = F_j^-1((s_ij + u_ij) / n),
+
+where column j of s is a permutation of 0 ... n - 1, and u_ij is uniform. The permutations come from ``pairing``.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +25,9 @@ from uqflow.methods.designs.replicated import Replicated
 from uqflow.methods.sample import Scheme
 from uqflow.numerics.arrays import Rng
 
+_STRATUM_MARGIN = 1e-9
+"""A point keeps this share of a stratum from its edges, so that no probability is 0 or 1."""
+
 
 class Lhs(Replicated):
     """A Latin hypercube: one point in each of `size` equally likely slices of every input, paired so that the rank
@@ -27,25 +37,28 @@ class Lhs(Replicated):
     """Spread the points: maximin for metamodels, discrepancy for integrals."""
 
     def description(self) -> str:
-        return {None: "a", "maximin": "a maximin", "discrepancy": "a low-discrepancy"}[
-            self.optimize
-        ] + " Latin hypercube"
+        if self.optimize == "maximin":
+            return "a maximin Latin hypercube"
+        if self.optimize == "discrepancy":
+            return "a low-discrepancy Latin hypercube"
+        return "a Latin hypercube"
 
     def scheme(self, inputs: Inputs) -> Scheme:
         return replace(super().scheme(inputs), optimised=self.optimize is not None)
 
     def count(self, plan: Plan) -> int:
-        if self.optimize and (self.size > optimise.MAX_SIZE or plan.inputs.dimension > 1000):
-            raise StudyError(
-                f"this takes up to {optimise.MAX_SIZE:,} points and 1,000 inputs; use design: sobol", "optimize"
-            )
+        if self.optimize and (self.size > optimise.MAX_SIZE or plan.inputs.dimension > optimise.MAX_DIMENSION):
+            limits = f"{optimise.MAX_SIZE:,} points and {optimise.MAX_DIMENSION:,} inputs"
+            raise StudyError(f"this takes up to {limits}; use design: sobol", "optimize")
         if self.optimize and not all(isinstance(copula, GaussianCopula) for copula in plan.inputs.copulas):
             raise StudyError("spreading the points would undo the copula's tails; use design: sobol", "optimize")
         return super().count(plan)
 
     def draw_one(self, inputs: Inputs, rng: Rng) -> Drawn:
         strata, warnings = paired_positions(inputs, self.size, rng)
-        unit = (strata + np.clip(rng.random(strata.shape), 1e-9, 1 - 1e-9)) / self.size
+        within_strata = np.clip(rng.random(strata.shape), _STRATUM_MARGIN, 1 - _STRATUM_MARGIN)
+        unit = (strata + within_strata) / self.size
         if self.optimize:
-            unit = optimise.optimise(unit, self.optimize, rng, target_ranks(inputs) if inputs.copulas else None)
+            correlations_to_keep = target_ranks(inputs) if inputs.copulas else None
+            unit = optimise.optimise(unit, self.optimize, rng, correlations_to_keep)
         return Drawn(inputs.from_unit(unit), warnings=tuple(warnings))

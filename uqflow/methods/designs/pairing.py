@@ -1,4 +1,16 @@
-"""Iman and Conover's restricted pairing: reorder each column, so that the rank correlations are the inputs'."""
+"""Ordering the values of each column so that the rank correlations between columns are those of the study.
+
+This is Iman and Conover's method, named in [Gaudier2014, "Corrélations"]. For n points and d inputs:
+
+1. Draw (n, d) normal scores.
+2. Whiten them: make the columns W exactly uncorrelated.
+3. Mix them as W L', where L L' = C is the correlation of normal scores that gives the target rank correlations.
+4. Give each column's values the ranks of its mixed scores.
+
+Two additions are uqflow's own. Ranks do not keep correlations exactly, so C is corrected by what they still miss, and
+steps 3 and 4 are repeated. And where whitening would draw the points toward one distance from the centre, it is made
+to keep their distances. ``benchmarks/designs.py pairing`` measures the miss that is left.
+"""
 
 from __future__ import annotations
 
@@ -10,22 +22,43 @@ from uqflow.inputs.joint import Inputs
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.ranks import positions, standardised
 
+# Every number below but REPORTED_MISS decides the points, so a change would cost users their finished runs.
+
 TOLERANCE = 0.01
-_MOST_WORK = 2e10
+"""How far a rank correlation may be from its target. Studies seldom state one to more than two decimals."""
+AIMED_MISS = TOLERANCE / 3
+"""The corrections stop here. That leaves an optimised hypercube room to swap values within the tolerance."""
+REPORTED_MISS = 5 * TOLERANCE
+"""Small designs have few orders to choose from and often miss the tolerance, so only a miss over this warns."""
+
 HARMLESS_SHRINKAGE = 0.5
-"""Uncorrelated columns draw the points toward one distance from the centre. With n points and d inputs, the spread of
-an output that depends on that distance shrinks by a share of about (d - 1) / 2n. Up to this many of its sampling
-errors, 1 / sqrt(2n), that is let be."""
+"""Whitening shrinks the spread of an output that depends on the distance from the centre, by a share of about
+(d - 1) / 2n. That is let be up to this many of the spread's sampling errors, which are 1 / sqrt(2n)."""
 POINTS_PER_INPUT = 2.5
-"""With fewer, columns cannot be uncorrelated and leave the points their distances too."""
+"""With fewer, columns cannot both be uncorrelated and leave the points their distances, so they are not paired."""
+_SPARE_POINTS = 3
+"""Pairing needs this many more points than inputs. With one more, whitening puts all points at the same distance."""
 _ALTERNATIONS = 20
+"""Rounds of whitening and of restoring the distances. Each costs a QR factorisation, and meets both more nearly."""
 _RESPREAD = 0.65
-"""Going to ranks and meeting their correlations adds this many times d / n to the variance of the radii, as measured
-from 20 to 100 inputs. So much is taken off beforehand."""
+"""Going to ranks and correcting their correlations adds about this many times d / n to the variance of the distances,
+so as much is taken off beforehand. It is empirical: ``test_a_hypercube_keeps_the_spread_of_a_norm`` checks it."""
+
+_MOST_WORK = 2e10
+"""A bound on n d^2, the cost of one whitening or mixing. Larger designs are not paired."""
+_VALUES_RANKED = 4e6
+"""A bound on cost: the attempts together rank about this many values, within the two limits below."""
+_FEWEST_ATTEMPTS = 4
+_MOST_ATTEMPTS = 200
+_EARLY_ATTEMPTS = 5
+_EARLY_GAIN = 0.8
+_LATE_GAIN = 0.3
+"""The share of the miss that a correction takes up. Ranks respond in jumps, so bold corrections close most of the gap
+in the early attempts, and timid ones then search nearby without overshooting."""
 
 
 def target_ranks(inputs: Inputs) -> Array:
-    """The rank correlations that the Gaussian copula asks for."""
+    """The (d, d) rank correlations that the Gaussian copulas ask for, with 0 for every other pair."""
     target = np.eye(inputs.dimension)
     for copula in inputs.copulas:
         if isinstance(copula, GaussianCopula):
@@ -33,67 +66,101 @@ def target_ranks(inputs: Inputs) -> Array:
     return target
 
 
-def _whitened(scores: Array) -> Array:
-    """Orthonormal columns, each in the span of the (n, d) scores up to it."""
-    white, triangle = np.linalg.qr(standardised(scores))
-    return white * np.sign(np.diag(triangle))
+def paired_positions(inputs: Inputs, size: int, rng: Rng) -> tuple[Array, list[str]]:
+    """The (size, d) ranks, from 0, that the points' values should have in each column; and any warning.
 
-
-def _whitened_at_radii(scores: Array, radii: Array, given: int) -> Array:
-    """The same, but past the first ``given`` columns each row has a length in proportion to its radius.
-
-    The two demands are met in turn until both nearly hold.
+    Columns under a copula that is not Gaussian are fixed: they keep the ranks of a sample from it, since mixing would
+    undo its tails. The free columns are paired with each other, and made uncorrelated with the fixed ones.
     """
+    dimension = inputs.dimension
+    strata = positions(rng.random((size, dimension)))
+    independent = ndtri((strata + rng.random((size, dimension))) / size)
+    scores = inputs.couple(independent)
+
+    fixed = [column for copula in inputs.copulas if not isinstance(copula, GaussianCopula) for column in copula.columns]
+    free = [column for column in range(dimension) if column not in fixed]
+    states_correlations = any(isinstance(copula, GaussianCopula) for copula in inputs.copulas)
+    warnings = []
+    if not free or not _can_pair(size, dimension):
+        if states_correlations:
+            warnings.append(f"With {size:,} points for {dimension} inputs, the correlations hold only on average.")
+        return positions(scores), warnings
+
+    order = fixed + free  # whitening leaves each column in the span of those before it, so the fixed ones go first
+    scores = scores[:, order]
+    if _whitening_shrinks(size, dimension) and len(free) > 1:
+        white = _whitened_at_radii(scores, np.linalg.norm(independent[:, free], axis=1), len(fixed))
+    else:
+        white = _whitened(scores)
+    places, miss = _mixed_to_target(scores, white, target_ranks(inputs)[np.ix_(order, order)], len(fixed))
+    if states_correlations and miss > REPORTED_MISS:
+        warnings.append(
+            f"With {size:,} points the rank correlations miss their targets by up to {miss:.2g}; "
+            "more points would help."
+        )
+    return places[:, np.argsort(order)], warnings
+
+
+def _whitening_shrinks(size: int, dimension: int) -> bool:
+    """Whether the loss of spread, (d - 1) / 2n, is notable beside the sampling error, 1 / sqrt(2n)."""
+    return bool((dimension - 1) / np.sqrt(2 * size) > HARMLESS_SHRINKAGE)
+
+
+def _can_pair(size: int, dimension: int) -> bool:
+    if dimension == 1 or size < dimension + _SPARE_POINTS:
+        return False
+    if _whitening_shrinks(size, dimension) and size < POINTS_PER_INPUT * dimension:
+        return False
+    return size * dimension**2 <= _MOST_WORK
+
+
+def _whitened(scores: Array) -> Array:
+    """Gram-Schmidt on the centred (n, d) scores: uncorrelated columns of length 1, each as near its own as can be."""
+    white, triangle = np.linalg.qr(standardised(scores))
+    return white * np.sign(np.diag(triangle))  # QR may flip a column's sign
+
+
+def _whitened_at_radii(scores: Array, radii: Array, fixed: int) -> Array:
+    """Whitened scores in which, past the first ``fixed`` columns, each row's length is in proportion to its radius.
+
+    Meeting either demand spoils the other a little, so they are met in turn until both nearly hold.
+    """
+    size, dimension = scores.shape
     white = _whitened(scores)
-    radii = radii ** np.sqrt(1 - _RESPREAD * scores.shape[1] / len(scores))
+    radii = radii ** np.sqrt(1 - _RESPREAD * dimension / size)  # a power p scales their relative variance by p^2
     for _ in range(_ALTERNATIONS):
-        white[:, given:] *= (radii / np.linalg.norm(white[:, given:], axis=1))[:, None]
+        white[:, fixed:] *= (radii / np.linalg.norm(white[:, fixed:], axis=1))[:, None]
         white = _whitened(white)
     return white
 
 
-def paired_positions(inputs: Inputs, size: int, rng: Rng) -> tuple[Array, list[str]]:
-    """For each point and input, the rank that its value should have; and any warning.
+def _mixed_to_target(scores: Array, white: Array, target: Array, fixed: int) -> tuple[Array, float]:
+    """The (n, d) ranks of the best mix of the whitened scores, and their largest miss of a target correlation.
 
-    Columns under another copula keep the ranks of a sample from it. The others are mixed from whitened scores, and the
-    mixing is corrected by what the rank correlations still miss, until they are met.
+    The first ``fixed`` columns of ``scores`` are kept, and the others are overwritten.
     """
-    dimension = inputs.dimension
-    independent = ndtri((positions(rng.random((size, dimension))) + rng.random((size, dimension))) / size)
-    scores = inputs.couple(independent)
-    fixed = [c for copula in inputs.copulas if not isinstance(copula, GaussianCopula) for c in copula.columns]
-    free = [column for column in range(dimension) if column not in fixed]
-    asked = any(isinstance(copula, GaussianCopula) for copula in inputs.copulas)
-    shrinks = (dimension - 1) / np.sqrt(2 * size) > HARMLESS_SHRINKAGE
-    too_few = size < dimension + 3 or (shrinks and size < POINTS_PER_INPUT * dimension)
-    if too_few or not free or dimension == 1 or size * dimension**2 > _MOST_WORK:
-        on_average = f"With {size:,} points for {dimension} inputs, the correlations hold only on average."
-        return positions(scores), [on_average] if asked else []
-    order = fixed + free
-    scores, given = scores[:, order], len(fixed)
-    if shrinks and len(free) > 1:
-        white = _whitened_at_radii(scores, np.linalg.norm(independent[:, free], axis=1), given)
-    else:
-        white = _whitened(scores)
-    target = target_ranks(inputs)[np.ix_(order, order)]
     mixing = pearson_of(target)
-    best, least = positions(scores), np.inf
-    for attempt in range(int(np.clip(4e6 / (size * dimension), 4, 200))):
+    best_places = positions(scores)
+    least_miss = np.inf
+    attempts = int(np.clip(_VALUES_RANKED / scores.size, _FEWEST_ATTEMPTS, _MOST_ATTEMPTS))
+    for attempt in range(attempts):
         try:
-            scores[:, given:] = (white @ np.linalg.cholesky(mixing).T)[:, given:]
-        except np.linalg.LinAlgError:  # corrected past what a correlation matrix can be
+            factor = np.linalg.cholesky(mixing)
+        except np.linalg.LinAlgError:  # corrected past what a correlation matrix can be, so go half-way back
             mixing = (mixing + pearson_of(target)) / 2
             continue
+        scores[:, fixed:] = (white @ factor.T)[:, fixed:]
         places = positions(scores)
-        unit = standardised(places.astype(float))
-        miss = target - unit.T @ unit
-        miss[:given, :given] = 0
-        if (error := np.abs(miss).max()) < least:
-            best, least = places, error
-        if least < TOLERANCE / 3:
+        ranks = standardised(places.astype(float))
+        misses = target - ranks.T @ ranks
+        misses[:fixed, :fixed] = 0  # these pairs have no target
+        largest_miss = np.abs(misses).max()
+        if largest_miss < least_miss:
+            best_places = places
+            least_miss = largest_miss
+        if least_miss < AIMED_MISS:
             break
-        mixing += miss * (0.8 if attempt < 5 else 0.3) * (1 - np.abs(mixing) ** 2 / 2)
-    missed = (
-        f"With {size:,} points the rank correlations miss their targets by up to {least:.2g}; more points would help."
-    )
-    return best[:, np.argsort(order)], [missed] * bool(asked and least > 5 * TOLERANCE)
+        gain = _EARLY_GAIN if attempt < _EARLY_ATTEMPTS else _LATE_GAIN
+        damping = 1 - np.abs(mixing) ** 2 / 2  # a correlation near 1 has little room before the matrix is singular
+        mixing += misses * gain * damping
+    return best_places, least_miss

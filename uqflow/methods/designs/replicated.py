@@ -19,18 +19,23 @@ class Replicated(Design):
     """Independent copies of the design. Their spread gives statistics honest intervals; 5 to 10 will do."""
 
     def description(self) -> str:
+        """One replicate as it reads in a sentence, such as "a Latin hypercube"."""
         raise NotImplementedError
 
     def draw_one(self, inputs: Inputs, rng: Rng) -> Drawn:
+        """One replicate, of ``size`` points."""
         raise NotImplementedError
 
     def count(self, plan: Plan) -> int:
         return self.size * self.replicates
 
     def scheme(self, inputs: Inputs) -> Scheme:
-        copies = f"{self.replicates} replicates of " * (self.replicates > 1)
-        return Scheme(copies + self.description(), replicates=self.replicates)
+        description = self.description()
+        if self.replicates > 1:
+            description = f"{self.replicates} replicates of {description}"
+        return Scheme(description, replicates=self.replicates)
 
     def draw(self, context: Context) -> Drawn:
+        # Each replicate has a generator of its own, so that adding replicates or points leaves the others as they are.
         copies = [self.draw_one(context.inputs, rng) for rng in context.rng.spawn(self.replicates)]
         return Drawn(np.concatenate([copy.points for copy in copies]), warnings=copies[0].warnings)

@@ -1,4 +1,4 @@
-"""Simple random sampling."""
+"""Simple random sampling: independent draws from the inputs' joint law [Gaudier2014, "Simple Random Sampling"]."""
 
 from __future__ import annotations
 
@@ -32,5 +32,7 @@ class Srs(Design):
         points = context.inputs.sample(self.size, context.rng)
         if not self.iman_conover:
             return Drawn(points)
+        # Each column keeps its values, in the order that the pairing gives.
         places, warnings = paired_positions(context.inputs, self.size, context.rng)
-        return Drawn(np.take_along_axis(np.sort(points, axis=0), places, axis=0), warnings=tuple(warnings))
+        paired = np.take_along_axis(np.sort(points, axis=0), places, axis=0)
+        return Drawn(paired, warnings=tuple(warnings))
