@@ -39,7 +39,8 @@ def test_intervals_hold_over_repeats(design):
 def test_a_hypercubes_intervals_say_what_they_assume():
     plain = summary("a + b", {"design": "lhs", "size": 400})[0]
     honest = summary("a + b", {"design": "lhs", "size": 50, "replicates": 8})[0]
-    assert "assume independent" in plain.intervals and "8 independent replicates" in honest.intervals
+    assert "assume independent" in plain.intervals
+    assert "8 independent replicates" in honest.intervals
     assert np.ptp(honest.outputs["y"]["mean_interval"]) < np.ptp(plain.outputs["y"]["mean_interval"]) / 4
 
 
@@ -76,7 +77,9 @@ def test_series_on_different_grids_get_bands(project):
     project.study(inputs={"b": UNIFORM}, model={"python": "model.py:f"}, steps=steps)
     result = project.run()["s"]
     time = np.array(result["outputs"]["ramp"]["time"])
-    assert time[0] == 0 and 2 <= time[-1] <= 2.01 and "which all of them cover" in result["warnings"][0]
+    assert time[0] == 0
+    assert 2 <= time[-1] <= 2.01
+    assert "which all of them cover" in result["warnings"][0]
     assert np.allclose(result["outputs"]["ramp"]["mean"], time / 2, rtol=0.01)
     assert np.allclose(result["outputs"]["ramp"]["quantiles"]["0.95"], 0.945 * time, rtol=0.006)
 

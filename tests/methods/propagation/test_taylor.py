@@ -18,7 +18,8 @@ def test_a_linear_model_with_covariance():
     assert found["shares"] == pytest.approx(
         {"a": (36 + covariance) / variance, "b": (1 + covariance) / variance, "n": 1.25 / variance}
     )
-    assert result.calls == 7 + 12 and not result.warnings
+    assert result.calls == 7 + 12
+    assert not result.warnings
 
 
 def test_the_covariance_is_that_of_the_inputs_and_not_of_their_ranks():
@@ -30,8 +31,10 @@ def test_the_covariance_is_that_of_the_inputs_and_not_of_their_ranks():
 @pytest.mark.parametrize(("spread", "step", "warned"), [(0.05, 0.05, False), (1e-3, 1, False), (1e-6, 1, True)])
 def test_a_solver_that_prints_six_digits(spread, step, warned):
     result = compute({"x": {"distribution": "normal", "mean": 1.3, "std": spread}}, "round(1e5 * x^3) / 1e5", STEP)["t"]
-    assert result.step == step and any("digits" in warning for warning in result.warnings) == warned
-    assert warned or result.outputs["y"]["std"] == pytest.approx(3 * 1.3**2 * spread, rel=2e-3)
+    assert result.step == step
+    assert any("digits" in warning for warning in result.warnings) == warned
+    if not warned:
+        assert result.outputs["y"]["std"] == pytest.approx(3 * 1.3**2 * spread, rel=2e-3)
 
 
 @pytest.mark.parametrize("formula", ["a^2", "a * b", "exp(a)"])
@@ -39,5 +42,5 @@ def test_a_curved_model_gets_a_warning(formula):
     assert "far from linear" in " ".join(compute({"a": NORMAL, "b": NORMAL}, formula, STEP)["t"].warnings)
 
 
-def test_words_are_refused():
+def test_a_categorical_input_is_refused():
     assert "no slope" in refusal({"w": {"distribution": "discrete", "values": ["a", "b"]}}, "w == 'a'", STEP)

@@ -1,25 +1,29 @@
-"""Candidate laws for an output."""
+"""Candidate laws for an output. The fitting and its tests are those of ``inputs.fitting``."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from uqflow.errors import StepError, listing
-from uqflow.inputs.fitting import DEFAULT_CANDIDATES, FEWEST, Candidate, check_candidates, fit_laws, fit_warnings
+from uqflow.inputs.fitting import DEFAULT_CANDIDATES, FEWEST, check_candidates, fit_laws, fit_warnings
 from uqflow.methods import charts
 from uqflow.methods.base import Context, Forecast, Method, Of, OutputName, Plan, Result
 from uqflow.methods.propagation.density import kernel_density
-from uqflow.numerics.arrays import is_constant
+from uqflow.methods.propagation.fields import FittedLaws
+from uqflow.numerics.arrays import Array, is_constant
 from uqflow.options import OneOrMore
-from uqflow.report.views import Section
+from uqflow.report.views import Panel, Section
+
+_TEST_RISK = 0.05
+"""The usual p-value under which a test is said to reject a law."""
+_LAWS_DRAWN = 3
 
 
 @dataclass
 class FitResult(Result):
-    outputs: dict[str, dict[str, Any]]
+    outputs: dict[str, FittedLaws]
 
 
 class Fit(Method):
@@ -38,20 +42,22 @@ class Fit(Method):
 
     def run(self, context: Context) -> FitResult:
         sample = context.sample(self.of)
-        outputs, warnings = {}, sample.warnings("this fit", self.output)
+        warnings = sample.warnings("this fit", self.output)
+        outputs = {}
         for name, values in sample.successful().scalars(self.output).items():
-            usable = len(values) >= FEWEST and not is_constant(values)
-            if not (candidates := fit_laws(values, self.candidates, context.rng) if usable else []):
-                why = (
-                    f"none of {listing(self.candidates)} can give its values"
-                    if usable
-                    else f"it needs {FEWEST} runs that differ"
-                )
-                warnings.append(f"No law was fitted to {name}: {why}.")
+            if len(values) < FEWEST or is_constant(values):
+                warnings.append(f"No law was fitted to {name}: it needs {FEWEST} runs that differ.")
                 continue
-            x, density, bandwidth = kernel_density(values)
-            outputs[name] = {"best": candidates[0].distribution, "count": len(values), "candidates": candidates}
-            outputs[name]["kernel_density"] = {"bandwidth": bandwidth, "x": x, "density": density}
+            candidates = fit_laws(values, self.candidates, context.rng)
+            if not candidates:
+                warnings.append(f"No law was fitted to {name}: none of {listing(self.candidates)} can give its values.")
+                continue
+            outputs[name] = FittedLaws(
+                best=candidates[0].distribution,
+                count=len(values),
+                candidates=candidates,
+                kernel_density=kernel_density(values),
+            )
             warnings += fit_warnings(name, len(values), candidates)
         if not outputs:
             raise StepError(warnings[-1])
@@ -62,21 +68,22 @@ class Fit(Method):
         if not sample.scheme.independent:
             section.note(f"The tests assume independent runs. On {sample.scheme.description} they reject less often.")
         for name, found in result.outputs.items():
-            candidates: list[Candidate] = found["candidates"]
-            best, values, kernel = candidates[0], sample.runs.scalars[name], found["kernel_density"]
-            verdict = "rejects it" if best.p_value < 0.05 else "does not reject it"
+            best = found["candidates"][0]
+            verdict = "rejects it" if best.p_value < _TEST_RISK else "does not reject it"
             section.answer(f"The best law for {name} is {best}; the test {verdict} (p = {best.p_value:.2g}).")
-            charts.candidates_table(section, name, candidates)
-            panel = charts.histogram(values, context.label(name)).line(kernel["x"], kernel["density"], "kernel", "grey")
-            for colour, candidate in enumerate(candidates[:3], 1):
-                panel.line(
-                    kernel["x"],
-                    np.gradient(candidate.law.tails(kernel["x"])[0], kernel["x"]),
-                    candidate.distribution,
-                    colour,
-                )
-            probabilities, ordered = charts.plotting_positions(values)
-            qq = charts.against_diagonal(
-                best.law.from_unit(probabilities), ordered, f"{best.distribution} quantiles", context.label(name)
-            )
-            section.figure(name, f"The best laws for {name}, and the QQ plot of the first.", [panel, qq])
+            charts.candidates_table(section, name, found["candidates"])
+            panels = _panels(sample.runs.scalars[name], found, context.label(name))
+            section.figure(name, f"The best laws for {name}, and the QQ plot of the first.", panels)
+
+
+def _panels(values: Array, found: FittedLaws, label: str) -> list[Panel]:
+    """The best laws' densities over the histogram, and the QQ plot of the first."""
+    x = found["kernel_density"]["x"]
+    densities = charts.histogram(values, label).line(x, found["kernel_density"]["density"], "kernel density", "grey")
+    for colour, candidate in enumerate(found["candidates"][:_LAWS_DRAWN], start=1):
+        below, _ = candidate.law.tails(x)
+        densities.line(x, np.gradient(below, x), candidate.distribution, colour)  # the slope of its CDF
+    best = found["candidates"][0]
+    probabilities, ordered = charts.plotting_positions(values)
+    qq = charts.against_diagonal(best.law.from_unit(probabilities), ordered, f"{best.distribution} quantiles", label)
+    return [densities, qq]

@@ -1,9 +1,8 @@
-"""Moments and ranks of a sample."""
+"""The first four moments of a sample [Gaudier2014, "Statistiques sur l'échantillon"]."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,28 +10,52 @@ from uqflow.methods.base import Quantity
 from uqflow.numerics.arrays import Array, is_constant
 
 
-def moment_quantities(outputs: Mapping[str, Mapping[str, Any]]) -> dict[str, Quantity]:
-    """The mean and standard deviation of each scalar output."""
-    scalars = {name: found for name, found in outputs.items() if "time" not in found}
-    return {f"{key} of {name}": Quantity(found[key]) for name, found in scalars.items() for key in ("mean", "std")}
+class Moments(NamedTuple):
+    """Each is NaN where it does not exist."""
+
+    mean: float
+    std: float
+    skewness: float
+    kurtosis: float
 
 
-def moments(values: Array, weights: Array | None = None) -> dict[str, float]:
-    """Mean, standard deviation, skewness and kurtosis; NaN where one does not exist.
+def moments(values: Array, weights: Array | None = None) -> Moments:
+    """The moments of (n,) values, with a quadrature's weights if there are any.
 
-    Without weights, the deviation divides by n - 1, and the other two are the plain moment ratios.
+    With m_k the mean of (y - mean)^k, the skewness is m_3 / m_2^1.5 and the kurtosis m_4 / m_2^2. The variance is m_2
+    with weights, and m_2 n / (n - 1) without. Negative weights can make it negative, and the deviation NaN.
     """
-    n, origin = len(values), float(values[0])
-    scale = float(np.abs(values - origin).max()) or 1.0  # so that fourth powers neither overflow nor vanish
-    shifted = (values - origin) / scale
-    mean = np.average(shifted, weights=weights)
-    squares = (shifted - mean) ** 2
-    second, third, fourth = (np.average(p, weights=weights) for p in (squares, squares * (shifted - mean), squares**2))
-    shaped = second > 0 and not is_constant(values)
-    variance = second if weights is not None else second * n / (n - 1) if n > 1 else np.nan
-    return {
-        "mean": origin + scale * mean,
-        "std": scale * np.sqrt(variance) if variance >= 0 else np.nan,
-        "skewness": third / second**1.5 if shaped else np.nan,
-        "kurtosis": fourth / second**2 if shaped else np.nan,
-    }
+    size = len(values)
+    origin = float(values[0])
+    scale = float(np.abs(values - origin).max())  # so that fourth powers neither overflow nor vanish
+    if scale == 0:
+        scale = 1.0
+    scaled = (values - origin) / scale
+    mean = np.average(scaled, weights=weights)
+    deviations = scaled - mean
+    squares = deviations**2
+    second = np.average(squares, weights=weights)
+    third = np.average(squares * deviations, weights=weights)
+    fourth = np.average(squares**2, weights=weights)
+
+    variance: float
+    if weights is not None:
+        variance = second
+    elif size > 1:
+        variance = second * size / (size - 1)
+    else:
+        variance = np.nan
+    has_shape = second > 0 and not is_constant(values)
+    return Moments(
+        mean=origin + scale * mean,
+        std=scale * np.sqrt(variance) if variance >= 0 else np.nan,
+        skewness=third / second**1.5 if has_shape else np.nan,
+        kurtosis=fourth / second**2 if has_shape else np.nan,
+    )
+
+
+def moment_quantities(
+    name: str, mean: float, std: float, mean_error: float | None = None, std_error: float | None = None
+) -> dict[str, Quantity]:
+    """What nightly checks follow of a scalar output."""
+    return {f"mean of {name}": Quantity(mean, mean_error), f"std of {name}": Quantity(std, std_error)}
