@@ -51,16 +51,19 @@ def test_several_outputs_hold_together():
     step = {"q": {"quantile": "wilks", "output": ["a", "b"], "level": 0.8, "confidence": 0.7}}
     bounds = [compute({"u": UNIFORM, "v": UNIFORM}, {"a": "u", "b": "v"}, step, seed)["q"] for seed in range(400)]
     held = sum(bound.value["a"] * bound.value["b"] >= 0.8 for bound in bounds)
-    assert stats.binomtest(int(held), 400, bounds[0].achieved_confidence, "less").pvalue > 0.001 and held < 320
+    assert stats.binomtest(int(held), 400, bounds[0].achieved_confidence, "less").pvalue > 0.001
+    assert held < 320
     assert compute(X, {"a": "x", "b": "x"}, {"q": {"quantile": "wilks", "output": ["a", "b"]}})["q"].size == 93
 
 
 def test_failed_runs_count_as_the_worst_case():
     bound, ordered = on_sample(1000, "x + 0 * sqrt(x - 0.01)")
     failed = (ordered < 0.01).sum()
-    assert bound.failed == failed > 0 and bound.value == ordered[bound.rank - 1 + failed]
+    assert bound.failed == failed > 0
+    assert bound.value == ordered[bound.rank - 1 + failed]
     bound, _ = on_sample(59, "sqrt(x - 0.3)")
-    assert bound.value is None and "no finite bound" in bound.warnings[0]
+    assert bound.value is None
+    assert "no finite bound" in bound.warnings[0]
 
 
 @pytest.mark.parametrize(("design", "size", "message"), [("srs", 58, "at least 59"), ("lhs", 200, "independent runs")])

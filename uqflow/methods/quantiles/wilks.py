@@ -1,11 +1,17 @@
-"""Wilks' tolerance bounds. For several outputs, the box of their own bounds holds Wald's nested region, and so has
-at least its confidence."""
+"""Wilks' tolerance bounds [Gaudier2014, "Méthode de Wilks"].
+
+The bound of order r is the r-th most extreme of n independent runs. ``numerics.order_statistics`` gives its confidence
+from the number of blocks that it leaves out, which is r for each side of each output.
+
+That count is exact for Wald's region, which cuts one output after another among the runs that are left. Here each
+output is cut among all the runs. The box of those bounds holds Wald's region, and so has at least its confidence.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, TypedDict
 
 import numpy as np
 from pydantic import Field
@@ -13,15 +19,25 @@ from pydantic import Field
 from uqflow.errors import StepError, StudyError
 from uqflow.methods import charts
 from uqflow.methods.base import Context, Decisive, Forecast, Method, ModelStep, OptionalStep, Plan, Quantity, Result
-from uqflow.methods.quantiles.reporting import sided, tail_of
+from uqflow.methods.quantiles.reporting import Side, one_or_pair, sided, tail_of
 from uqflow.methods.sample import Sample, Scheme
 from uqflow.numerics.arrays import Array
 from uqflow.numerics.order_statistics import confidence, most_excluded, smallest_size
 from uqflow.options import Count, OneOrMore, Probability
-from uqflow.report.views import Section
+from uqflow.report.views import Panel, Section
 from uqflow.wording import bound, count, digits_for, percent
 
 _OWN_SAMPLE = Scheme("a simple random sample", independent=True)
+_RELATIONS = {"lower": "at least", "upper": "at most", "both": "between"}
+
+
+class Bound(TypedDict):
+    """One output's entry in results.json. With ``side: both``, each field is a list of the lower and the upper one."""
+
+    value: Any
+    """None where too many runs failed."""
+    rank: Any
+    """From 1, among all the runs."""
 
 
 @dataclass
@@ -33,7 +49,7 @@ class WilksResult(Result):
     order: int
     achieved_confidence: float
     failed: int
-    outputs: dict[str, dict[str, Any]]
+    outputs: dict[str, Bound]
     grown_from: int | None = None
     """The smallest size at which this step gave a bound in its results directory, if smaller than now."""
 
@@ -54,7 +70,7 @@ class Wilks(Method):
     """The share of the output that the bound holds."""
     confidence: Probability = 0.95
     """The chance that it does."""
-    side: Literal["upper", "lower", "both"] = "upper"
+    side: Side = "upper"
     """An upper bound, a lower bound, or a pair."""
     order: Count | None = None
     """Take the order-th most extreme run: more runs, a tighter bound. By default 1, or with `of` the highest valid."""
@@ -64,84 +80,145 @@ class Wilks(Method):
 
     @property
     def _names(self) -> list[str | None]:
+        """The outputs to bound, each once. None stands for the only one there is."""
         return list(dict.fromkeys(self.output)) if self.output else [None]
 
     @property
-    def _cuts(self) -> int:
-        return len(self._names) * (2 if self.side == "both" else 1)
+    def _ends(self) -> list[str]:
+        """The ends at which each output is bounded."""
+        return ["lower", "upper"] if self.side == "both" else [self.side]
 
-    def _needed(self, order: int | None = None) -> int:
-        return smallest_size((order or self.order or 1) * self._cuts, self.level, self.confidence)
+    @property
+    def _blocks_per_order(self) -> int:
+        return len(self._names) * len(self._ends)
 
-    def _too_few(self, size: int | None) -> str | None:
-        if size is None or size >= self._needed():
+    def _size_for(self, order: int) -> int:
+        return smallest_size(order * self._blocks_per_order, self.level, self.confidence)
+
+    @property
+    def _least_size(self) -> int:
+        """The fewest runs that give a bound, at the stated order or else the first."""
+        return self._size_for(1 if self.order is None else self.order)
+
+    @property
+    def _own_size(self) -> int:
+        """The number of runs to draw where there is no ``of``."""
+        return self._least_size if self.size is None else self.size
+
+    def _size_problem(self, size: int | None) -> str | None:
+        """What is wrong with this number of runs, if it is known."""
+        if size is None or size >= self._least_size:
             return None
-        wish = f"{percent(self.level)} with {percent(self.confidence)} confidence" + f" at order {self.order}" * bool(
-            self.order
-        )
-        return f"{count(size, 'run')} cannot bound {wish}; that needs a size of at least {self._needed()}"
+        wish = f"{percent(self.level)} with {percent(self.confidence)} confidence"
+        if self.order:
+            wish += f" at order {self.order}"
+        return f"{count(size, 'run')} cannot bound {wish}; that needs a size of at least {self._least_size}"
 
     def plan(self, plan: Plan) -> Forecast:
         if self.of is None:
-            size: int | None = plan.check_size(self.size or self._needed(), "level")
+            own_size = plan.check_size(self._own_size, "level")
+            size: int | None = own_size
+            forecast = Forecast(own_size, scheme=_OWN_SAMPLE, size=own_size, outputs=plan.outputs)
         else:
-            if self.size or self.model:
-                raise StudyError(
-                    f"the runs are those of '{self.of}'; remove this key, or 'of'", "size" if self.size else "model"
-                )
-            table, scheme = plan.table(self.of)
-            size = table.size
-            if not scheme.independent:
-                cure = (
-                    "if they are, give it 'independent: true'" if scheme.representative is None else "use design: srs"
-                )
-                raise StudyError(
-                    f"Wilks' guarantee needs independent runs, and '{self.of}' is {scheme.description}, whose runs are "
-                    f"not{' known to be' * (scheme.representative is None)} independent; {cure}, or remove 'of' to "
-                    f"draw {self._needed()} new runs",
-                    "of",
-                )
+            size = self._checked_table(plan, self.of).size
+            forecast = Forecast()
         for name in self._names:
             plan.check_output(name, self.of)
-        if problem := self._too_few(size):
+        if problem := self._size_problem(size):
             raise StudyError(problem, "of" if self.of else "size")
-        return Forecast() if self.of else Forecast(size or 0, scheme=_OWN_SAMPLE, size=size, outputs=plan.outputs)
+        return forecast
+
+    def _checked_table(self, plan: Plan, of: str) -> Forecast:
+        """The forecast of the step that has the runs, which must be independent."""
+        if self.size or self.model:
+            key = "size" if self.size else "model"
+            raise StudyError(f"the runs are those of '{of}'; remove this key, or 'of'", key)
+        table, scheme = plan.table(of)
+        if scheme.independent:
+            return table
+        if scheme.representative is None:
+            fault = "not known to be independent; if they are, give it 'independent: true'"
+        else:
+            fault = "not independent; use design: srs"
+        raise StudyError(
+            f"Wilks' guarantee needs independent runs, and '{of}' is {scheme.description}, whose runs are {fault}, "
+            f"or remove 'of' to draw {self._least_size} new runs",
+            "of",
+        )
 
     def run(self, context: Context) -> WilksResult:
         if self.of:
             sample = context.sample(self.of)
         else:
-            points = context.inputs.sample(self.size or self._needed(), context.rng)
+            points = context.inputs.sample(self._own_size, context.rng)
             sample = Sample(context.inputs, points, _OWN_SAMPLE, context.model(points))
-        size, failed = len(sample), sample.runs.failed
-        if problem := self._too_few(size):
+        size = len(sample)
+        if problem := self._size_problem(size):
             raise StepError(problem)
-        order = self.order or most_excluded(size, self.level, self.confidence) // self._cuts
+        order = self.order
+        if order is None:
+            order = most_excluded(size, self.level, self.confidence) // self._blocks_per_order
         outputs = {}
         for wanted in self._names:
             name, values = sample.runs.scalar(wanted)
-            outputs[name] = self._cut(values, order)
-        warnings = list(sample.caveats)
-        if failed >= order:
-            warnings.append(
-                f"There is no finite bound: {failed:,} of {count(size, 'run')} failed and count as the worst case. "
-                f"Mend them and use --retry-failed, or use {self._needed(failed + 1)} runs at order {failed + 1}."
-            )
-        elif failed:
-            warnings.append(
-                f"{failed:,} of {count(size, 'run')} failed and count as the worst case, which widens the bound."
-            )
-        value, rank = ({name: found[key] for name, found in outputs.items()} for key in ("value", "rank"))
+            outputs[name] = self._bound(values, order)
         if len(outputs) == 1:
-            value, rank = value[name], rank[name]
-        achieved = confidence(size, order * self._cuts, self.level)
-        own = None if self.of else sample
-        result = WilksResult(value, rank, size, order, achieved, failed, outputs, warnings=warnings, sample=own)
-        result.decisive = self._beyond(sample.successful(), list(outputs), order)
-        return result
+            value, rank = outputs[name]["value"], outputs[name]["rank"]
+        else:
+            value = {name: found["value"] for name, found in outputs.items()}
+            rank = {name: found["rank"] for name, found in outputs.items()}
+        return WilksResult(
+            value=value,
+            rank=rank,
+            size=size,
+            order=order,
+            achieved_confidence=confidence(size, order * self._blocks_per_order, self.level),
+            failed=sample.runs.failed,
+            outputs=outputs,
+            warnings=[*sample.caveats, *self._failure_warnings(sample, order)],
+            sample=None if self.of else sample,
+            decisive=self._beyond(sample.successful(), list(outputs), order),
+        )
+
+    def _bound(self, values: Array, order: int) -> Bound:
+        """From one output's (n,) values. A failed run is NaN, and counts as beyond every other run at each end."""
+        failed = np.isnan(values)
+        bounds, ranks = [], []
+        for end in self._ends:
+            if end == "lower":
+                worst, rank = -np.inf, order
+            else:
+                worst, rank = np.inf, len(values) + 1 - order
+            value = np.sort(np.where(failed, worst, values))[rank - 1]
+            bounds.append(value if np.isfinite(value) else None)
+            ranks.append(rank)
+        return Bound(value=one_or_pair(bounds), rank=one_or_pair(ranks))
+
+    def _failure_warnings(self, sample: Sample, order: int) -> list[str]:
+        failed = sample.runs.failed
+        if not failed:
+            return []
+        fact = f"{failed:,} of {count(len(sample), 'run')} failed and count as the worst case"
+        if failed < order:
+            return [f"{fact}, which widens the bound."]
+        return [
+            f"There is no finite bound: {fact}. Mend them and use --retry-failed, or use "
+            f"{self._size_for(failed + 1)} runs at order {failed + 1}."
+        ]
+
+    def _beyond(self, sample: Sample, names: list[str], order: int) -> Decisive:
+        """The runs at or beyond the bounds."""
+        rows = []
+        for name in names:
+            rising = np.argsort(sample.runs.scalars[name])
+            for end in self._ends:
+                rows.append(rising[:order] if end == "lower" else rising[-order:])
+        return tail_of(sample.points[np.concatenate(rows)])
 
     def revisit(self, result: WilksResult, earlier: Mapping[str, Any]) -> None:
-        if (first := earlier.get("grown_from") or earlier["size"]) < result.size:
+        """Warn if the sample has grown since a bound was seen: each look is one more chance of a false claim."""
+        first = earlier.get("grown_from") or earlier["size"]
+        if first < result.size:
             result.grown_from = first
             result.warnings.append(
                 f"This sample has grown from {first:,} to {count(result.size, 'run')} since a bound was first seen. If "
@@ -149,52 +226,29 @@ class Wilks(Method):
                 "beforehand, and draw it with a new seed in a new results directory."
             )
 
-    def _beyond(self, sample: Sample, names: list[str], order: int) -> Decisive:
-        """The runs at or beyond the bounds."""
-        rows = []
-        for name in names:
-            rising = np.argsort(sample.runs.scalars[name])
-            if self.side != "upper":
-                rows.append(rising[:order])
-            if self.side != "lower":
-                rows.append(rising[-order:])
-        return tail_of(sample.points[np.concatenate(rows)])
-
-    def _cut(self, values: Array, order: int) -> dict[str, Any]:
-        """A failed run is NaN, and counts as beyond every other on each side."""
-        bounds, ranks = [], []
-        for sign in {"lower": [1], "upper": [-1], "both": [1, -1]}[self.side]:
-            extreme = sign * np.sort(np.where(np.isnan(values), -np.inf, sign * values))[order - 1]
-            bounds.append(extreme if np.isfinite(extreme) else None)
-            ranks.append(order if sign == 1 else len(values) + 1 - order)
-        return {"value": bounds, "rank": ranks} if self.side == "both" else {"value": bounds[0], "rank": ranks[0]}
-
     def quantities(self, result: WilksResult) -> dict[str, Quantity]:
-        return {
-            k: q for name, found in result.outputs.items() for k, q in sided(f"bound of {name}", found["value"]).items()
-        }
+        quantities: dict[str, Quantity] = {}
+        for name, found in result.outputs.items():
+            quantities |= sided(f"bound of {name}", found["value"])
+        return quantities
 
     def show(self, result: WilksResult, context: Context, section: Section) -> None:
-        runs = (result.sample or context.sample(self.of or "")).successful().runs
+        sample = context.sample(self.of) if self.of else result.sample
+        assert sample is not None
+        scalars = sample.successful().runs.scalars
         claims = []
         for name, found in result.outputs.items():
             bounds = found["value"] if self.side == "both" else [found["value"]]
             if None in bounds:
                 section.answer(f"No bound can be given for {name}: too many runs failed.")
                 return
-            values = runs.scalars[name]
-            upward = {"lower": [False], "upper": [True], "both": [False, True]}[self.side]
-            digits = digits_for(bounds[0], values.std()) + 1
-            texts = [context.amount(name, bound(b, up, digits)) for b, up in zip(bounds, upward, strict=True)]
-            relation = {"lower": "at least", "upper": "at most", "both": "between"}[self.side]
-            claims.append(f"{name} is {relation} {' and '.join(texts)}")
-            panels = [charts.histogram(values, context.label(name)), charts.cdf(values, context.label(name))]
-            panels[1].rule(
-                y={"upper": self.level, "lower": 1 - self.level}.get(self.side, (1 + self.level) / 2), colour="grey"
-            )
-            for index, value in enumerate(bounds):
-                panels[0].rule(x=value, label="Wilks bound" * (not index))
-                panels[1].rule(x=value)
+            digits = digits_for(bounds[0], scalars[name].std()) + 1
+            texts = [
+                context.amount(name, bound(value, upward=end == "upper", digits=digits))
+                for value, end in zip(bounds, self._ends, strict=True)
+            ]
+            claims.append(f"{name} is {_RELATIONS[self.side]} {' and '.join(texts)}")
+            panels = self._panels(scalars[name], bounds, context.label(name))
             section.figure(name, f"The bound on the distribution of {name}.", panels)
         section.note(
             "The confidence is that of a size and a seed fixed beforehand. Adding runs, or drawing again, until the "
@@ -204,3 +258,13 @@ class Wilks(Method):
             f"With {percent(self.confidence)} confidence, {' and '.join(claims)} in at least {percent(self.level)} of "
             f"cases (Wilks, order {result.order}, {count(result.size, 'run')})."
         )
+
+    def _panels(self, values: Array, bounds: list[float], label: str) -> list[Panel]:
+        """The bounds on the histogram and on the CDF, where a grey line marks the share to be held."""
+        share_below = {"upper": self.level, "lower": 1 - self.level, "both": (1 + self.level) / 2}[self.side]
+        histogram = charts.histogram(values, label)
+        cdf = charts.cdf(values, label).rule(y=share_below, colour="grey")
+        for index, value in enumerate(bounds):
+            histogram.rule(x=value, label="Wilks bound" if index == 0 else "")  # once in the legend
+            cdf.rule(x=value)
+        return [histogram, cdf]
