@@ -23,7 +23,8 @@ def analyse(inputs, formula, method, runs=None, seed=0, more=None, **options):
 def test_ishigami_with_second_order():
     found, results = analyse(ANGLES, "1e6 + " + ISHIGAMI, "sobol", size=8192, second_order=True)
     assert np.allclose([found["first"], found["total"], found["second"]], [FIRST, TOTAL, [0, 0.243684, 0]], atol=0.01)
-    assert results["s"].calls == 8192 * 8 and not results["s"].warnings
+    assert results["s"].calls == 8192 * 8
+    assert not results["s"].warnings
 
 
 def test_the_g_function_and_a_group():
@@ -58,9 +59,11 @@ def test_the_known_traps():
     with pytest.raises(uqflow.StepError, match=r"\d+ of 320 runs failed.*drop_failed"):
         analyse(THREE, "sqrt(a + 1.5)", "sobol", size=64)
     found, results = analyse(THREE, "sqrt(a + 1.5)", "sobol", drop_failed=True)
-    assert found["total"] == pytest.approx([1, 0, 0], abs=0.05) and "left out" in results["s"].warnings[0]
+    assert found["total"] == pytest.approx([1, 0, 0], abs=0.05)
+    assert "left out" in results["s"].warnings[0]
     found, results = analyse(THREE, "(a + 1) - a", "sobol")
-    assert list(found["first"]) == [None] * 3 and "constant" in results["s"].warnings[0]
+    assert list(found["first"]) == [None] * 3
+    assert "constant" in results["s"].warnings[0]
     assert "not converged" in analyse(ANGLES, ISHIGAMI, "sobol", size=32)[1]["s"].warnings[0]
     assert "shapley" in refusal(THREE, "a", {"s": {"sensitivity": "sobol"}}, correlation=[["a", "b", 0.5]])
 
@@ -129,7 +132,9 @@ def test_hsic_against_its_definition():
     assert found["r2_hsic"] == pytest.approx(
         [(k * output).sum() / np.linalg.norm(k) / np.linalg.norm(output) for k in inputs]
     )
-    assert found["p_value"][0] < 1e-6 and found["p_value"][2] > 0.01
+    assert found["hsic"] == pytest.approx([(k * output).mean() for k in inputs])
+    assert found["p_value"][0] < 1e-6
+    assert found["p_value"][2] > 0.01
 
 
 def test_every_method_in_a_report(tmp_path):
@@ -139,4 +144,5 @@ def test_every_method_in_a_report(tmp_path):
     steps |= {kind: {"sensitivity": kind, "size": 32} for kind in ("sobol", "morris", "shapley")}
     formula = {"y": "a + (w == 'p')", "flat": "1", "curve": "t * a"}
     results = uqflow.run({"inputs": inputs, "model": {"formula": formula}, "steps": steps}, out=tmp_path)
-    assert "shown" not in str(results.warnings) and len(list(tmp_path.glob("figures/*.y-indices.svg"))) == 6
+    assert "shown" not in str(results.warnings)
+    assert len(list(tmp_path.glob("figures/*.y-indices.svg"))) == 6

@@ -1,132 +1,136 @@
-"""What the sensitivity methods share: intervals, and how indices are shown."""
+"""What the sensitivity methods share: the intervals of indices, and their entries in results.json.
+
+Most indices are a ratio of two means over n independent blocks, S = mean(t) / mean(v). To first order its error is
+the mean of each block's influence (the delta method),
+
+    influence_b = (t_b - S v_b) / mean(v),
+
+so the standard error of S is the influences' standard deviation over sqrt(n).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
 
-from uqflow.methods import charts
 from uqflow.methods.base import Quantity, Result
 from uqflow.methods.held_out import HeldOut
-from uqflow.numerics.arrays import Array
-from uqflow.report.views import Section
-from uqflow.wording import percent
+from uqflow.numerics.arrays import NEAR_ZERO, Array
 
-UNSETTLED = 0.1
-"""An index has not converged if its interval reaches further than this on either side."""
 Z = 1.959964
+"""The standard errors in the half-width of a normal 95% interval."""
+UNSETTLED = 0.1
+"""An index has not converged if its interval reaches further than this on either side. An input with a tenth of the
+variance can then not be told from an idle one."""
+_FEWEST_DEGREES_OF_FREEDOM = 2
+"""Student's factor is then 4.3. With one it would be 12.7."""
+_METAMODEL_DOMINATES = 0.7
+"""A metamodel that makes this share of a half-width makes half of its square, so more of its runs would help little."""
+_MIDDLING_INDEX = 0.5
+"""The index at which that share is judged."""
+_MOST_FOLLOWED = 30
+"""With more inputs, nightly checks follow no index, which keeps a baseline readable."""
+_LEAST_FOLLOWED_ERROR = 1e-5
+"""A floor on the error that nightly checks allow an index. It covers a metamodel's rounding on another processor."""
+
+Fields = dict[str, Any]
+"""One output's entry in results.json. Each kind of index, such as "first", maps the inputs' names to their values, and
+a key such as "first_interval" maps them to (low, high)."""
 
 
 @dataclass
 class SensitivityResult(Result):
-    outputs: dict[str, dict[str, Any]]
+    outputs: dict[str, Fields]
     calls: int
 
 
-def or_nothing(outputs: dict[str, Any], names: Sequence[str], kinds: Sequence[str]) -> dict[str, dict[str, Any]]:
-    return {name: found or {kind: dict.fromkeys(names) for kind in kinds} for name, found in outputs.items()}
+class Estimate(NamedTuple):
+    """k indices from n independent blocks."""
+
+    values: Array
+    """With shape (k,)."""
+    influence: Array
+    """With shape (n, k)."""
 
 
-def ratio(terms: Array, variances: Array) -> tuple[Array, Array]:
-    """The mean of (n, k) terms over that of (n,) variances, and each row's influence on it."""
-    estimate = terms.mean(axis=0) / variances.mean()
-    return estimate, (terms - estimate * variances[:, None]) / variances.mean()
+def ratio(terms: Array, variances: Array) -> Estimate:
+    """The mean of (n, k) terms over that of (n,) terms of the variance."""
+    values = terms.mean(axis=0) / variances.mean()
+    return Estimate(values, (terms - values * variances[:, None]) / variances.mean())
 
 
 def half_widths(influence: Array) -> Array:
-    """Of the 95% intervals of k estimates, from the (n, k) influence of independent rows on them.
+    """The (k,) half-widths of 95% intervals, from the (n, k) influences.
 
-    Where a few rows make most of a variance, it is itself uncertain: the degrees of freedom are Satterthwaite's.
+    Where a few blocks make most of the influences' variance, that variance is itself uncertain. So Student's factor
+    has Satterthwaite's degrees of freedom, 1 / sum(w^2), where w is each block's share of it.
     """
+    size = len(influence)
     squares = (influence - influence.mean(axis=0)) ** 2
-    shares = squares / (squares.sum(axis=0) + 1e-300)
-    freedom = np.clip(1 / ((shares**2).sum(axis=0) + 1e-300), 2, max(2, len(influence) - 1))
-    return stdtrit(freedom, 0.975) * influence.std(axis=0, ddof=1) / np.sqrt(len(influence))
+    shares = squares / (squares.sum(axis=0) + NEAR_ZERO)
+    freedom = 1 / ((shares**2).sum(axis=0) + NEAR_ZERO)
+    freedom = np.clip(freedom, _FEWEST_DEGREES_OF_FREEDOM, max(_FEWEST_DEGREES_OF_FREEDOM, size - 1))
+    return stdtrit(freedom, 0.975) * influence.std(axis=0, ddof=1) / np.sqrt(size)
 
 
-def with_intervals(
-    kind: str,
-    names: Sequence[str],
-    estimate: Array,
-    influence: Array,
-    held_out: HeldOut | None,
-    reach: Array | float = 0.0,
-) -> dict[str, Any]:
-    """``held_out`` holds a metamodel's errors, and ``reach`` is the half-width of any other."""
-    half = np.hypot(half_widths(influence), reach)
-    if held_out:
-        half = np.hypot(half, held_out.share_reach(estimate))
-    intervals = np.column_stack([estimate - half, estimate + half])
-    return {kind: dict(zip(names, estimate, strict=True)), f"{kind}_interval": dict(zip(names, intervals, strict=True))}
+def intervals(estimate: Estimate, held_out: HeldOut | None, other_reach: Array | float = 0.0) -> Array:
+    """The (k, 2) intervals of shares of the variance.
+
+    Three independent errors add as squares: that of sampling, a metamodel's, and any other, given as a half-width.
+    """
+    half = np.hypot(half_widths(estimate.influence), other_reach)
+    if held_out is not None:
+        half = np.hypot(half, held_out.share_reach(estimate.values))
+    return np.column_stack([estimate.values - half, estimate.values + half])
 
 
-def noise_share(halved_squares: Array, variances: Array, held_out: HeldOut | None) -> dict[str, Any]:
-    """The noise's share of the variance, from half the squared change of each block's repeat with another seed."""
-    found = with_intervals("share", ["noise"], *ratio(halved_squares[:, None], variances), held_out)
-    return {"noise_share": found["share"]["noise"], "noise_share_interval": found["share_interval"]["noise"]}
+def index_fields(
+    kind: str, names: Sequence[str], estimate: Estimate, held_out: HeldOut | None, other_reach: Array | float = 0.0
+) -> Fields:
+    """One kind of index, with its ``intervals``."""
+    return {
+        kind: dict(zip(names, estimate.values, strict=True)),
+        f"{kind}_interval": dict(zip(names, intervals(estimate, held_out, other_reach), strict=True)),
+    }
 
 
-def unsettled(
-    name: str, found: Mapping[str, Any], kinds: Sequence[str], held_out: HeldOut | None, cure: str = "a larger size"
+def noise_fields(halved_squares: Array, variances: Array, held_out: HeldOut | None) -> Fields:
+    """The noise's share of the variance, from half the squared change of each block's repeat with a fresh seed."""
+    share = ratio(halved_squares[:, None], variances)
+    return {"noise_share": share.values[0], "noise_share_interval": intervals(share, held_out)[0]}
+
+
+def blank_fields(kinds: Sequence[str], names: Sequence[str]) -> Fields:
+    """The entry of a constant output, whose every index is None."""
+    return {kind: dict.fromkeys(names) for kind in kinds}
+
+
+def convergence_warnings(
+    name: str, found: Fields, kinds: Sequence[str], held_out: HeldOut | None, cure: str = "a larger size"
 ) -> list[str]:
+    """A warning if any index of these kinds has a wide interval."""
     widest = max(np.ptp(interval) / 2 for kind in kinds for interval in found[f"{kind}_interval"].values())
-    if not widest > UNSETTLED:
+    if np.isnan(widest) or widest <= UNSETTLED:
         return []
-    if held_out and held_out.share_reach(np.array(0.5)) > 0.7 * widest:  # more of its own runs would not help
+    if held_out is not None and held_out.share_reach(np.array(_MIDDLING_INDEX)) > _METAMODEL_DOMINATES * widest:
         cure = "more runs of the solver for the metamodel"
     return [f"The indices of {name} have not converged: one is known only to within {widest:.2g}. Use {cure}."]
 
 
 def index_quantities(result: SensitivityResult, kind: str) -> dict[str, Quantity]:
-    """Each index, for up to thirty inputs. The floor on its error covers a metamodel's rounding on another CPU."""
+    """Each index of one kind, with its standard error if it has an interval, for nightly checks."""
     quantities = {}
-    for name, found in result.outputs.items():
-        for key, value in found[kind].items():
-            interval = found.get(f"{kind}_interval", {}).get(key)
-            if value is not None and len(found[kind]) <= 30:
-                error = None if interval is None else max(float(np.ptp(interval)) / (2 * Z), 1e-5)
-                quantities[f"{kind} of {key} on {name}"] = Quantity(value, error)
-    return quantities
-
-
-def show_indices(result: SensitivityResult, section: Section, kinds: Sequence[str], label: str) -> None:
-    """The last of ``kinds`` ranks the inputs."""
-    for index, (name, found) in enumerate(result.outputs.items()):
-        names = list(found[kinds[-1]])
-        series = {kind: (np.array(list(found[kind].values()), dtype=float), _intervals(found, kind)) for kind in kinds}
-        if np.isnan(ranking := series[kinds[-1]][0]).all():
-            section.answer(f"{name} has no indices.")
+    for output, found in result.outputs.items():
+        if len(found[kind]) > _MOST_FOLLOWED:
             continue
-        order = np.argsort(-np.abs(np.nan_to_num(ranking)), kind="stable")
-        leaders = [
-            f"{names[k]} ({ranking[k]:.3g})" for k in order[:3] if abs(ranking[k]) >= 0.02 * abs(ranking[order[0]])
-        ]
-        section.answer(f"By {label}, {name} depends most on {', then '.join(leaders)}.")
-        if "noise_share" in found:
-            section.answer(f"The solver's noise makes {percent(found['noise_share'], 2)} of the variance of {name}.")
-        if index < 12:
-            rows = [[names[k], *(_cell(*series[kind], k) for kind in kinds)] for k in order]
-            section.table(f"Indices of {name}", [f"for {name}", *kinds], rows, brief=True)
-            whiskers = ", with 95% intervals" * (series[kinds[-1]][1] is not None)
-            section.figure(
-                f"{name}-indices", f"The indices of {name}{whiskers}.", [charts.ranked_bars(names, "index", series)]
-            )
-
-
-def _intervals(found: Mapping[str, Any], kind: str) -> Array | None:
-    known = found.get(f"{kind}_interval")
-    return None if not known or any(pair is None for pair in known.values()) else np.array(list(known.values()))
-
-
-def _cell(values: Array, intervals: Array | None, row: int) -> str:
-    style = ".3f" if np.nanmax(np.abs(values), initial=0) < 2 and np.nanmax(np.abs(values), initial=0) > 0.01 else ".4g"
-    text = "n/a" if np.isnan(values[row]) else f"{values[row]:{style}}"
-    return (
-        text
-        if intervals is None or np.isnan(values[row])
-        else f"{text} ({intervals[row, 0]:{style}} to {intervals[row, 1]:{style}})"
-    )
+        for name, value in found[kind].items():
+            if value is None:
+                continue
+            interval = found.get(f"{kind}_interval", {}).get(name)
+            error = None if interval is None else max(float(np.ptp(interval)) / (2 * Z), _LEAST_FOLLOWED_ERROR)
+            quantities[f"{kind} of {name} on {output}"] = Quantity(value, error)
+    return quantities

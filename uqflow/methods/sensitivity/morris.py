@@ -1,16 +1,23 @@
-"""Morris's elementary effects, with the mean of their sizes, mu*, in a radial design.
+"""Morris's screening by elementary effects [R-sensitivity-Morris], in a radial design.
 
-Each block is a base point of a Latin hypercube, and that point with each input moved in turn. A fixed grid with a fixed
-step is blind to whatever lies between its values or repeats at its step, so moves vary in length, and every value of a
-discrete input is moved to.
+Each block is a base point of a Latin hypercube, and that point with each input moved in turn. If a move takes an input
+from the probability u to u', its elementary effect is
+
+    e = (y after the move - y at the base) / (u' - u).
+
+Over the blocks, mu is the mean of e, mu_star that of |e|, and sigma the standard deviation of e.
+
+The moves are uqflow's own. Morris's fixed grid with a fixed step is blind to whatever lies between its values or
+repeats at its step. So here moves vary in length, and every value of a discrete input is moved to.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, NamedTuple
 
 import numpy as np
+from numpy.ma import MaskedArray
 from pydantic import Field
 from scipy.special import stdtrit
 
@@ -19,46 +26,55 @@ from uqflow.inputs.law import Law
 from uqflow.inputs.rare_values import states
 from uqflow.methods.base import Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity
 from uqflow.methods.blind_spots import unseen_states
-from uqflow.methods.sample import Sample, Scheme
+from uqflow.methods.sample import require_a_success, scalars_of
 from uqflow.methods.sensitivity import indices
-from uqflow.methods.sensitivity.blocks import Layout, run_blocks
-from uqflow.methods.sensitivity.indices import SensitivityResult
-from uqflow.numerics.arrays import Array, Rng
+from uqflow.methods.sensitivity.blocks import CONSTANT_SPAN, Layout, constant_warning, run_blocks
+from uqflow.methods.sensitivity.figures import show_indices
+from uqflow.methods.sensitivity.indices import Fields, SensitivityResult
+from uqflow.numerics.arrays import NEAR_ZERO, Array, Rng
 from uqflow.options import Count
 from uqflow.report.views import Panel, Section
 from uqflow.wording import count, number
 
-_SCHEME = Scheme("Morris's blocks", representative=False)
 FAR_TAIL = 0.001
 """Each input is moved once to this probability from either end, so that an effect in a tail is not an exact zero."""
 SHORTEST_MOVES = (0.1, 0.25)
 """The range of the least move, in probability. Shorter ones magnify jumps and noise; with a longer least move, all
 would be near one half, and miss an effect of that period."""
 UNSETTLED = 0.4
-"""The half-width of an interval, over the largest mu*, at which an overlap with the leader is a doubt."""
+"""An interval is vague if its half-width is over this share of the largest mu_star. Inputs that are close to each other
+overlap at any size, so only an overlap with a vague interval brings a warning."""
 LOUD_NOISE = 0.15
-"""The share of the largest mu* that noise alone may give an input."""
+"""The share of the largest mu_star that noise alone may give an input. It then mimics 2% of the leader's variance."""
+
+# These limits keep the figure legible.
+_MOST_PLANES = 6
+_MOST_NAMED = 8
+_LEAST_NAMED = 0.05
+"""An input under this share of the largest mu_star is drawn without its name."""
 
 
 @dataclass(frozen=True)
 class Moves:
-    """Of one input, in each block."""
+    """The moves of one input. Each array has a value for each block."""
 
     start: Array
     end: Array
     length: Array
-    """Signed. The change in the output over this is the elementary effect."""
+    """What the change in the output is divided by, to give the elementary effect. It is negative for a move down."""
     is_discrete: bool = False
 
 
 def _stratified(size: int, rng: Rng) -> Array:
+    """One column of a Latin hypercube."""
     return (rng.permutation(size) + rng.random(size)) / size
 
 
 def _continuous_moves(law: Law, size: int, shortest: float, rng: Rng) -> Moves:
-    """A move goes round the circle of probabilities, so that its end is as uniform as its start."""
+    """Moves of at least ``shortest`` in probability. One that passes 1 goes on from 0, so that the ends are uniform."""
     start = _stratified(size, rng)
     end = (start + shortest + (1 - 2 * shortest) * _stratified(size, rng)) % 1
+    # The two outermost ends go on into the tails, unless that would shorten their moves.
     highest, lowest = end.argmax(), end.argmin()
     if end[highest] > start[highest]:
         end[highest] = max(end[highest], 1 - FAR_TAIL)
@@ -68,21 +84,97 @@ def _continuous_moves(law: Law, size: int, shortest: float, rng: Rng) -> Moves:
 
 
 def _discrete_moves(values: Array, probabilities: Array, size: int, rng: Rng) -> Moves:
-    """From a value j of the law to another, k, each of the m values in turn.
+    """Moves from a value j, drawn from the law, to another value k. Each of the m values has its turn as k.
 
-    A pair is then drawn with chance (p_j + p_k) / (m - 1), and weighs p_j p_k in the variance; w is the ratio of the
-    two. A change times sqrt(12 w) is on the scale of a slope along a uniform input, whose variance is 1 / 12:
-    the root of its mean square is the slope that brings the same variance.
+    The variance along the input is the sum over the pairs of p_j p_k (y_j - y_k)^2. A pair is drawn with a chance of
+    about (p_j + p_k) / (m - 1), so with w = p_j p_k (m - 1) / (p_j + p_k), w (y_j - y_k)^2 estimates that variance.
+    A uniform input has the variance 1 / 12. So if an effect is the change times sqrt(12 w), its root mean square is
+    the slope along a uniform input that brings the same variance, and the two kinds of input can be ranked together.
     """
     m = len(values)
     start = np.searchsorted(np.cumsum(probabilities)[:-1], _stratified(size, rng), side="right")
-    end, visits = np.empty(size, dtype=int), np.bincount(start, minlength=m).clip(max=1) + rng.random(m) / 2
+    # Each move goes to the least visited other value. Being a start counts as one visit, and fractions break ties.
+    is_a_start = np.bincount(start, minlength=m).clip(max=1)
+    visits = is_a_start + rng.random(m) / 2
+    end = np.empty(size, dtype=int)
     for block, own in enumerate(start):
         end[block] = np.where(np.arange(m) == own, np.inf, visits).argmin()
         visits[end[block]] += 1
-    pair = probabilities[start], probabilities[end]
-    weight = pair[0] * pair[1] * (m - 1) / (pair[0] + pair[1])
+    p_start, p_end = probabilities[start], probabilities[end]
+    weight = p_start * p_end * (m - 1) / (p_start + p_end)
     return Moves(values[start], values[end], np.sign(end - start) / np.sqrt(12 * weight), is_discrete=True)
+
+
+class _Screening(NamedTuple):
+    """What the effects say of each of d inputs, or NaN if failures leave too few. Fields are keys of the result."""
+
+    mu: Array
+    mu_star: Array
+    sigma: Array
+    mu_star_interval: Array
+    """With shape (d, 2)."""
+
+
+def _screening(effects: MaskedArray, is_discrete: Array) -> _Screening:
+    """From the (blocks, d) effects, which are masked where a run failed.
+
+    mu_star is the mean of |e|^p, to the power 1 / p. p is 1, but 2 for a discrete input, as ``_discrete_moves`` needs.
+    """
+    powers = np.where(is_discrete, 2, 1)
+    sizes = abs(effects) ** powers
+    counts = effects.count(axis=0)
+    mu_star = sizes.mean(axis=0) ** (1 / powers)
+    error_of_mean_size = sizes.std(axis=0, ddof=1) / np.ma.sqrt(counts)
+    error = error_of_mean_size / (powers * mu_star ** (powers - 1) + NEAR_ZERO)  # over the slope of mu_star^p
+    half = stdtrit(np.maximum(counts - 1, 1), 0.975) * error
+    return _Screening(
+        mu=np.ma.filled(effects.mean(axis=0), np.nan),
+        mu_star=np.ma.filled(mu_star, np.nan),
+        sigma=np.ma.filled(effects.std(axis=0, ddof=1), np.nan),
+        mu_star_interval=np.ma.filled(np.ma.column_stack([mu_star - half, mu_star + half]), np.nan),
+    )
+
+
+class _Noise(NamedTuple):
+    """Of a stochastic solver. Fields are keys of the result."""
+
+    noise: float
+    """Its standard deviation."""
+    mu_star_of_noise: float
+    """The largest mu_star that it would give an idle input."""
+
+
+def _noise(blocks: MaskedArray, layout: Layout, lengths: Array) -> _Noise:
+    """From the (blocks, runs of a block) outputs, and the (blocks, d) lengths of the moves."""
+    same_seed = blocks[:, layout.same_seed_repeat] - blocks[:, layout.repeated]
+    fresh_seed = blocks[:, layout.fresh_seed_repeat] - blocks[:, layout.repeated]
+    deviation = np.ma.sqrt((fresh_seed**2).mean() / 2)
+    idle_mu_star = abs(same_seed).mean() * np.abs(1 / lengths).mean(axis=0).max()
+    return _Noise(float(np.ma.filled(deviation, np.nan)), float(np.ma.filled(idle_mu_star, np.nan)))
+
+
+def _warnings(name: str, screening: _Screening, noise: _Noise | None) -> list[str]:
+    """A warning if noise or too few blocks leave the ranking unsure."""
+    mu_star = np.nan_to_num(screening.mu_star)
+    leader, largest = mu_star.argmax(), mu_star.max()
+    if noise is not None and noise.mu_star_of_noise > LOUD_NOISE * largest:
+        return [
+            f"The solver's noise alone gives an input a mu_star of about {number(noise.mu_star_of_noise, 2)} for "
+            f"{name}. Have the solver take uqflow's seed, or use sensitivity: sobol, which takes the noise off."
+        ]
+    # Both tests are false for NaN, so an input without an interval counts as vague, and as a rival of the leader.
+    low, high = screening.mu_star_interval.T
+    is_precise = (high - low) / 2 <= UNSETTLED * largest
+    is_clearly_lower = high < low[leader]
+    is_rival = ~is_clearly_lower & (np.arange(len(low)) != leader)
+    if (is_rival & ~(is_precise & is_precise[leader])).any():
+        return [f"The ranking for {name} has not converged; use a larger size."]
+    return []
+
+
+def _layout(dimension: int, stochastic: bool) -> Layout:
+    """The base point, which is the one repeated, and then a move of each input."""
+    return Layout(1 + dimension, stochastic)
 
 
 class Morris(Method):
@@ -100,94 +192,80 @@ class Morris(Method):
         if plan.inputs.copulas:
             raise StudyError("moving one input at a time needs independent inputs; use sensitivity: shapley or hsic")
         plan.check_scalars(self.output)
-        return Forecast(plan.check_size(self.size * Layout(plan.inputs.dimension + 1, plan.stochastic).runs))
+        return Forecast(plan.check_size(self.size * _layout(plan.inputs.dimension, plan.stochastic).runs))
 
     def _moves(self, law: Law, rng: Rng) -> Moves:
-        if (listed := states(law)) and len(listed[0]) > 1:
-            return _discrete_moves(*listed, self.size, rng)
-        return _continuous_moves(law, self.size, float(np.clip(1 / self.levels, *SHORTEST_MOVES)), rng)
+        if known := states(law):
+            values, probabilities = known
+            if len(values) > 1:
+                return _discrete_moves(values, probabilities, self.size, rng)
+        shortest = float(np.clip(1 / self.levels, *SHORTEST_MOVES))
+        return _continuous_moves(law, self.size, shortest, rng)
 
     def run(self, context: Context) -> SensitivityResult:
-        inputs, layout = context.inputs, Layout(context.inputs.dimension + 1, context.model.stochastic)
+        inputs = context.inputs
+        layout = _layout(inputs.dimension, context.model.stochastic)
         moves = [self._moves(law, context.rng) for law in inputs.laws]
-        start, end, lengths = (np.column_stack([getattr(m, key) for m in moves]) for key in ("start", "end", "length"))
-        is_moved = np.eye(layout.width, inputs.dimension, -1, dtype=bool)
-        runs = run_blocks(
-            context, self.size, layout, lambda rows: np.where(is_moved, end[rows, None], start[rows, None])
-        )
-        sample = Sample(inputs, np.empty((len(runs), 0)), _SCHEME, runs)
-        sample.successful()
-        warnings = unseen_states(inputs, np.vstack([start, end]), "Use a larger size.")
+        starts = np.column_stack([own.start for own in moves])
+        ends = np.column_stack([own.end for own in moves])
+        is_moved = np.eye(layout.width, inputs.dimension, k=-1, dtype=bool)  # run 1 + i moves input i
+
+        def points_of(blocks: slice) -> Array:
+            return np.where(is_moved, ends[blocks, None], starts[blocks, None])
+
+        runs = run_blocks(context, self.size, layout, points_of)
+        require_a_success(runs)
+        warnings = unseen_states(inputs, np.vstack([starts, ends]), "Use a larger size.")
         if runs.failed:
             warnings.append(f"{count(runs.failed, 'run')} failed; the effects next to them are left out.")
-        outputs: dict[str, Any] = {}
-        for name, values in sample.scalars(self.output).items():
-            if np.nanmax(values) - np.nanmin(values) <= 1e-12 * np.nanmax(np.abs(values)):
-                warnings.append(f"{name} is constant up to rounding, so it has no indices.")
-                outputs[name] = None
+        outputs = {}
+        for name, values in scalars_of(runs, self.output).items():
+            if np.nanmax(values) - np.nanmin(values) <= CONSTANT_SPAN * np.nanmax(np.abs(values)):
+                warnings.append(constant_warning(name))
+                outputs[name] = indices.blank_fields(("mu", "mu_star", "sigma"), inputs.names)
                 continue
-            blocks = np.ma.masked_invalid(values.reshape(self.size, layout.runs))
-            changes = blocks[:, 1:] - blocks[:, :1]
-            outputs[name] = _summary(changes[:, : inputs.dimension] / lengths, moves, inputs.names)
-            if layout.stochastic:
-                outputs[name] |= _noise(changes[:, -2], changes[:, -1], lengths)
-            warnings += _doubts(name, outputs[name])
-        kinds = ("mu", "mu_star", "sigma")
-        return SensitivityResult(indices.or_nothing(outputs, inputs.names, kinds), len(runs), warnings=warnings)
+            screening, noise = _analyse(values.reshape(self.size, layout.runs), moves, layout)
+            outputs[name] = _fields(inputs.names, screening, noise)
+            warnings += _warnings(name, screening, noise)
+        return SensitivityResult(outputs, calls=len(runs), warnings=warnings)
 
     def quantities(self, result: SensitivityResult) -> dict[str, Quantity]:
         return {name: Quantity(found.value) for name, found in indices.index_quantities(result, "mu_star").items()}
 
     def show(self, result: SensitivityResult, context: Context, section: Section) -> None:
-        indices.show_indices(result, section, ["sigma", "mu_star"], "mean absolute effect")
+        show_indices(result, section, ["sigma", "mu_star"], "mean absolute effect")
         panels = []
-        for name, found in list(result.outputs.items())[:6]:
+        for name, found in list(result.outputs.items())[:_MOST_PLANES]:
             if "noise" in found:
                 section.answer(f"The solver's noise in {name} has deviation {context.amount(name, found['noise'], 2)}.")
-            star, sigma = (np.array(list(found[kind].values()), dtype=float) for kind in ("mu_star", "sigma"))
-            if np.isfinite(star).any():
-                top = [k for k in np.argsort(-np.nan_to_num(star))[:8] if star[k] > 0.05 * np.nanmax(star)]
-                panel = Panel(f"mu* for {context.label(name)}", "sigma").line(
-                    [0, np.nanmax(star)], [0, np.nanmax(star)], colour="grey", dashed=True
-                )
-                panels.append(
-                    panel.points(star, sigma).names(star[top], sigma[top], [context.inputs.names[k] for k in top])
-                )
-        section.figure(
-            "plane", "The Morris plane. Inputs to the right matter; those high up act non-linearly or together.", panels
-        )
+            mu_star = np.array(list(found["mu_star"].values()), dtype=float)
+            sigma = np.array(list(found["sigma"].values()), dtype=float)
+            if np.isfinite(mu_star).any():
+                panels.append(_plane(mu_star, sigma, context.inputs.names, context.label(name)))
+        caption = "The Morris plane. Inputs to the right matter; those high up act non-linearly or together."
+        section.figure("plane", caption, panels)
 
 
-def _summary(effects: np.ma.MaskedArray, moves: list[Moves], names: list[str]) -> dict[str, Any]:
-    """Of the (blocks, d) effects, masked where a run failed."""
-    powers = np.array([2 if own.is_discrete else 1 for own in moves])  # a root mean square, or a mean size
-    sizes, counts = abs(effects) ** powers, effects.count(axis=0)
-    star = sizes.mean(axis=0) ** (1 / powers)
-    error = sizes.std(axis=0, ddof=1) / np.ma.sqrt(counts) / (powers * star ** (powers - 1) + 1e-300)
-    half = stdtrit(np.maximum(counts - 1, 1), 0.975) * error
-    found = {"mu": effects.mean(axis=0), "mu_star": star, "sigma": effects.std(axis=0, ddof=1)}
-    found["mu_star_interval"] = np.ma.column_stack([star - half, star + half])
-    return {kind: dict(zip(names, np.ma.filled(v, np.nan), strict=True)) for kind, v in found.items()}
+def _analyse(values: Array, moves: list[Moves], layout: Layout) -> tuple[_Screening, _Noise | None]:
+    """From one output's (blocks, runs of a block) values, in which a failed run is NaN."""
+    blocks = np.ma.masked_invalid(values)
+    lengths = np.column_stack([own.length for own in moves])
+    effects = (blocks[:, 1 : layout.width] - blocks[:, :1]) / lengths
+    screening = _screening(effects, np.array([own.is_discrete for own in moves]))
+    return screening, _noise(blocks, layout, lengths) if layout.stochastic else None
 
 
-def _noise(same_seed: np.ma.MaskedArray, other_seed: np.ma.MaskedArray, lengths: Array) -> dict[str, float]:
-    """From the change in each block's repeats: the noise's deviation, and the mu* that it would give an idle input."""
-    floor = abs(same_seed).mean() * np.abs(1 / lengths).mean(axis=0).max()
-    deviation = np.ma.sqrt((other_seed**2).mean() / 2)
-    return {"noise": float(np.ma.filled(deviation, np.nan)), "mu_star_of_noise": float(np.ma.filled(floor, np.nan))}
+def _fields(names: list[str], screening: _Screening, noise: _Noise | None) -> Fields:
+    found: Fields = {kind: dict(zip(names, values, strict=True)) for kind, values in screening._asdict().items()}
+    return found if noise is None else found | noise._asdict()
 
 
-def _doubts(name: str, found: dict[str, Any]) -> list[str]:
-    largest = np.nan_to_num(list(found["mu_star"].values())).max()
-    if found.get("mu_star_of_noise", 0) > LOUD_NOISE * largest:
-        return [
-            f"The solver's noise alone gives an input a mu_star of about {number(found['mu_star_of_noise'], 2)} for "
-            f"{name}. Have the solver take uqflow's seed, or use sensitivity: sobol, which takes the noise off."
-        ]
-    low, high = np.transpose(list(found["mu_star_interval"].values()))
-    leader = np.nan_to_num(list(found["mu_star"].values())).argmax()
-    is_vague = ~((high - low) / 2 <= UNSETTLED * largest)
-    is_rival = ~(high < low[leader]) & (np.arange(len(low)) != leader)
-    if (is_rival & (is_vague | is_vague[leader])).any():
-        return [f"The ranking for {name} has not converged; use a larger size."]
-    return []
+def _plane(mu_star: Array, sigma: Array, names: list[str], label: str) -> Panel:
+    """The inputs in the plane of mu_star and sigma, with the leading ones named."""
+    largest = np.nanmax(mu_star)
+    leading = np.argsort(-np.nan_to_num(mu_star))[:_MOST_NAMED]
+    named = [column for column in leading if mu_star[column] > _LEAST_NAMED * largest]
+    panel = Panel(f"mu* for {label}", "sigma")
+    panel.line([0, largest], [0, largest], colour="grey", dashed=True)
+    panel.points(mu_star, sigma)
+    return panel.names(mu_star[named], sigma[named], [names[column] for column in named])
