@@ -35,7 +35,7 @@ BUILT_IN = {
     "metamodel.polynomial": "uqflow.methods.metamodels.polynomial:Polynomial",
     "metamodel.chaos": "uqflow.methods.metamodels.chaos.method:Chaos",
     "metamodel.kriging": "uqflow.methods.metamodels.kriging.method:Kriging",
-    "metamodel.neural_network": "uqflow.methods.metamodels.network:NeuralNetwork",
+    "metamodel.neural_network": "uqflow.methods.metamodels.network.method:NeuralNetwork",
     "metamodel.auto": "uqflow.methods.metamodels.auto:Auto",
     "rare_event.auto": "uqflow.methods.rare_events.auto.method:Auto",
     "rare_event.monte_carlo": "uqflow.methods.rare_events.monte_carlo:MonteCarlo",

@@ -11,7 +11,7 @@ from uqflow.methods.base import Context
 from uqflow.methods.metamodels.chaos.method import Chaos
 from uqflow.methods.metamodels.kriging.method import Kriging
 from uqflow.methods.metamodels.metamodel import MetamodelMethod, Training, q2_text
-from uqflow.methods.metamodels.network import NeuralNetwork
+from uqflow.methods.metamodels.network.method import NeuralNetwork
 from uqflow.methods.metamodels.polynomial import Polynomial
 from uqflow.methods.metamodels.predictor import Fitted, q2
 from uqflow.numerics.arrays import Array, Rng

@@ -96,7 +96,7 @@ def _kinds() -> dict[str, type]:
     from uqflow.inputs.polynomials import Polynomials
     from uqflow.methods.metamodels.chaos.expansion import Expansion
     from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
-    from uqflow.methods.metamodels.network import Network
+    from uqflow.methods.metamodels.network.method import Network
     from uqflow.methods.metamodels.predictor import Constant, Scaling
 
     return {

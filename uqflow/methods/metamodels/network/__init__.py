@@ -1,0 +1,1 @@
+"""Neural networks: regression by a multilayer perceptron."""
