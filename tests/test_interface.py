@@ -1,6 +1,7 @@
 """The promises to users: the public names, the direction of imports, and use from a notebook."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 
@@ -76,10 +77,18 @@ def test_imports_point_down_the_layers(package, layers):
     assert not upward
 
 
+def test_no_imports_go_round_in_a_circle():
+    try:
+        graphlib.TopologicalSorter(imports()).prepare()
+    except graphlib.CycleError as error:
+        pytest.fail(" imports ".join(reversed(error.args[1])))
+
+
 @pytest.mark.parametrize(("module", "page"), [(uqflow, "python.md"), (uqflow.plugin, "plugins.md")])
 def test_every_public_name_is_listed(module, page):
     text = (ROOT / "docs" / page).read_text()
-    assert not [name for name in module.__all__ if f"`{name}" not in text or not getattr(module, name)]
+    assert not [name for name in module.__all__ if f"`{name}" not in text]
+    assert all(getattr(module, name) for name in module.__all__)
 
 
 def study(function, **model):
@@ -95,7 +104,9 @@ def test_a_notebooks_function(tmp_path):
     assert results.runs == {"executed": 20, "reused": 0, "failed": 10}
     assert results["summary"]["outputs"]["y"]["mean"] == 1
     page = results._repr_html_()
-    assert "ZeroDivisionError" in page and "&lt;i&gt;" in page and "The mean of curve" in page
+    assert "ZeroDivisionError" in page
+    assert "&lt;i&gt;" in page
+    assert "The mean of curve" in page
     table = uqflow.run(study(lambda x: np.sin(x), vectorized=True), out=tmp_path).table("runs")
     assert list(table.y) == pytest.approx(np.sin(table.x))
     with pytest.raises(uqflow.StudyError, match="name it as file"):

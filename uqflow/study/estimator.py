@@ -16,7 +16,7 @@ from uqflow.errors import Problems, StudyError, unknown
 from uqflow.inputs.joint import Inputs, Variable
 from uqflow.inputs.law import finite_law
 from uqflow.inputs.section import read_inputs
-from uqflow.methods.metamodels.fitted import Surrogate
+from uqflow.methods.metamodels.fitted import FittedMetamodel
 from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
 from uqflow.methods.metamodels.metamodel import MetamodelMethod
 from uqflow.methods.sample import Sample, Scheme
@@ -42,98 +42,136 @@ class Metamodel(RegressorMixin, BaseEstimator):
         inputs: Mapping[str, Any] | None = None,
         random_state: int = 0,
     ) -> None:
-        self.method, self.options, self.inputs, self.random_state = method, options, inputs, random_state
+        self.method = method
+        self.options = options
+        self.inputs = inputs
+        self.random_state = random_state
 
     def fit(self, X: Any, y: Any) -> Self:
-        method = parse(registry.load("metamodel", self.method), {"of": "X", **(self.options or {})})
+        """Fit and cross-validate each output. ``y`` is (n,), or has a column for each output."""
+        options = {"of": "X", **(self.options or {})}  # a step must name its table, though here it is handed over
+        method = parse(registry.load("metamodel", self.method), options)
         assert isinstance(method, MetamodelMethod)
-        if self.inputs:
-            inputs = read_inputs(self.inputs, Path.cwd(), problems := Problems())
-            problems.raise_any()
-            points = _points(X, inputs.names, [list(law.labels) for law in inputs.laws])
-        else:
-            points = check_array(X, dtype=float)
-            names = list(map(str, getattr(X, "columns", (f"x{index}" for index in range(points.shape[1])))))
-            inputs = Inputs(
-                [Variable(name, finite_law(x, np.ones(len(x)))) for name, x in zip(names, points.T, strict=True)]
-            )
-        values = check_array(y, dtype=float, ensure_2d=False, ensure_all_finite="allow-nan")
-        if len(values) != len(points):
-            raise ValueError(f"X has {len(points)} rows and y has {len(values)}")
-        labels = ["y"] if values.ndim == 1 else getattr(y, "columns", [f"y{k}" for k in range(values.shape[1])])
-        runs = Runs.of(dict(zip(map(str, labels), values.reshape(len(values), -1).T, strict=True)))
-        result = method.build(Sample(inputs, points, Scheme("given"), runs), np.random.default_rng(self.random_state))
+        inputs, points = _declared_inputs(self.inputs, X) if self.inputs else _observed_inputs(X)
+        sample = Sample(inputs, points, Scheme("given"), _runs(y, len(points)))
+        result = method.build(sample, np.random.default_rng(self.random_state))
         self.results_ = {"outputs": result.outputs, "warnings": result.warnings}
         for text in result.warnings:
             warnings.warn(text, stacklevel=2)
         return self._holding(result.surrogate)
 
-    def _holding(self, surrogate: Surrogate) -> Self:
-        self._surrogate, self.n_features_in_ = surrogate, len(surrogate.names)
-        self.feature_names_in_, self.output_names_ = np.array(surrogate.names, dtype=object), list(surrogate.outputs)
-        return self
-
-    def _read(self, X: Any) -> Array:
-        check_is_fitted(self)
-        return _points(X, self._surrogate.names, self._surrogate.words)
-
-    def _process(self, output: str | None) -> GaussianProcess:
-        outputs = self._surrogate.outputs
-        model = outputs[output] if output else next(iter(outputs.values()))
-        if (
-            (len(outputs) > 1 and not output)
-            or model.time is not None
-            or not isinstance(model.predictors[0], GaussianProcess)
-        ):
-            raise ValueError("this needs the kriging of one scalar output; choose it with output=")
-        return model.predictors[0]
-
     def predict(self, X: Any, return_std: bool = False, output: str | None = None) -> Any:
-        """Shape (n,) for one scalar; otherwise a column for each of ``output_names_``, or for each time of a series.
+        """Predict every output, or the named one.
 
-        With ``return_std``, kriging also gives the standard deviation of its error.
+        The shape is (n,) for one scalar; otherwise there is a column for each of ``output_names_``, or for each time of
+        a series. With ``return_std``, kriging also gives the standard deviation of its error.
         """
-        points, outputs = self._read(X), self._surrogate.outputs
+        points = self._points(X)
+        outputs = self._fitted.outputs
         if output is not None and output not in outputs:
             raise ValueError(unknown("output", output, outputs))
         names = [output] if output else list(outputs)
-
-        def side_by_side(columns: list[Array]) -> Array:
-            return columns[0] if len(columns) == 1 else np.column_stack(columns)
-
-        mean = side_by_side([outputs[name].predict(points) for name in names])
-        return (mean, side_by_side([self._process(name).std(points) for name in names])) if return_std else mean
+        mean = _side_by_side([outputs[name].predict(points) for name in names])
+        if not return_std:
+            return mean
+        return mean, _side_by_side([self._gaussian_process(name).std(points) for name in names])
 
     def sample_y(self, X: Any, n_samples: int = 1, random_state: int | None = 0, output: str | None = None) -> Array:
         """Kriging's conditional simulations, with shape (n, n_samples)."""
-        points = self._read(X)
-        return self._process(output).simulate(points, n_samples, np.random.default_rng(random_state))
+        points = self._points(X)
+        return self._gaussian_process(output).simulate(points, n_samples, np.random.default_rng(random_state))
 
     def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the file that ``load`` and ``uqflow predict`` read."""
         check_is_fitted(self)
-        self._surrogate.save(Path(path))
+        self._fitted.save(Path(path))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """A ``<step>.metamodel.npz`` of a study's results, or a file that ``save`` wrote."""
-        surrogate = Surrogate.load(Path(path))
-        return cls(surrogate.method)._holding(surrogate)
+        """Read a ``<step>.metamodel.npz`` of a study's results, or a file that ``save`` wrote."""
+        fitted = FittedMetamodel.load(Path(path))
+        return cls(fitted.method)._holding(fitted)
+
+    def _holding(self, fitted: FittedMetamodel) -> Self:
+        """Take a fit, and set the attributes by which scikit-learn knows a fitted estimator."""
+        self._fitted = fitted
+        self.n_features_in_ = len(fitted.names)
+        self.feature_names_in_ = np.array(fitted.names, dtype=object)
+        self.output_names_ = list(fitted.outputs)
+        return self
+
+    def _points(self, X: Any) -> Array:
+        check_is_fitted(self)
+        return _read_points(X, self._fitted.names, self._fitted.labels)
+
+    def _gaussian_process(self, name: str | None) -> GaussianProcess:
+        """The kriging of the named output, or of the only one."""
+        outputs = self._fitted.outputs
+        if name or len(outputs) == 1:
+            output = outputs[name or self.output_names_[0]]
+            if output.time is None and isinstance(output.predictors[0], GaussianProcess):
+                return output.predictors[0]
+        raise ValueError("this needs the kriging of one scalar output; choose it with output=")
 
 
-def _points(X: Any, names: list[str], words: list[list[Any]]) -> Array:
+def _declared_inputs(section: Mapping[str, Any], X: Any) -> tuple[Inputs, Array]:
+    """Inputs that are written as in a study, and the points of X."""
+    problems = Problems()
+    inputs = read_inputs(section, Path.cwd(), problems)
+    problems.raise_any()
+    return inputs, _read_points(X, inputs.names, [list(law.labels) for law in inputs.laws])
+
+
+def _observed_inputs(X: Any) -> tuple[Inputs, Array]:
+    """An input for each column of X, whose law is that column's own values; and the points."""
+    points = check_array(X, dtype=float)
+    names = _column_names(X, "x", points.shape[1])
+    laws = [finite_law(column, np.ones(len(column))) for column in points.T]
+    return Inputs([Variable(name, law) for name, law in zip(names, laws, strict=True)]), points
+
+
+def _runs(y: Any, size: int) -> Runs:
+    values = check_array(y, dtype=float, ensure_2d=False, ensure_all_finite="allow-nan")
+    if len(values) != size:
+        raise ValueError(f"X has {size} rows and y has {len(values)}")
+    if values.ndim == 1:
+        return Runs.of({"y": values})
+    return Runs.of(dict(zip(_column_names(y, "y", values.shape[1]), values.T, strict=True)))
+
+
+def _column_names(table: Any, prefix: str, count: int) -> list[str]:
+    """A data frame's own names, or else numbered ones."""
+    if hasattr(table, "columns"):
+        return [str(name) for name in table.columns]
+    return [f"{prefix}{index}" for index in range(count)]
+
+
+def _read_points(X: Any, names: list[str], labels: list[list[Any]]) -> Array:
+    """X as (n, d) numbers in the order of ``names``, with each category's label replaced by its code."""
     if hasattr(X, "keys"):
-        given = {str(key): key for key in X.keys()}  # noqa: SIM118  (a data frame or a mapping)
-        for name in set(names) - set(given):
-            raise StudyError(f"X has no column '{name}'; it needs {', '.join(names)}")
-        columns = [np.atleast_1d(X[given[name]]) for name in names]
+        keys = {str(key): key for key in X.keys()}  # noqa: SIM118  (a data frame or a mapping)
+        for name in names:
+            if name not in keys:
+                raise StudyError(f"X has no column '{name}'; it needs {', '.join(names)}")
+        columns = [np.atleast_1d(X[keys[name]]) for name in names]
     else:
-        columns = list(check_array(X, dtype=None if any(words) else float).T)
+        columns = list(check_array(X, dtype=None if any(labels) else float).T)
         if len(columns) != len(names):
             raise ValueError(f"X has {len(columns)} features, but the metamodel takes {len(names)}: {', '.join(names)}")
-    for index, known in enumerate(words):
-        if known:
-            codes = {str(word): code for code, word in enumerate(known)}
-            for word in set(map(str, columns[index])) - set(codes):
-                raise StudyError(unknown("word", word, codes))
-            columns[index] = np.array([codes[str(word)] for word in columns[index]])
-    return check_array(np.column_stack(columns), dtype=float)
+    coded = [_codes(column, own) if own else column for column, own in zip(columns, labels, strict=True)]
+    return check_array(np.column_stack(coded), dtype=float)
+
+
+def _codes(column: Array, labels: list[Any]) -> Array:
+    """The position of each of a column's values among an input's labels."""
+    codes = {str(label): code for code, label in enumerate(labels)}
+    texts = [str(value) for value in column]
+    for text in texts:
+        if text not in codes:
+            raise StudyError(unknown("category", text, codes))
+    return np.array([codes[text] for text in texts])
+
+
+def _side_by_side(predictions: list[Array]) -> Array:
+    """Several outputs as columns. A single one keeps its shape."""
+    return predictions[0] if len(predictions) == 1 else np.column_stack(predictions)

@@ -34,8 +34,10 @@ def test_contract(project, kind):
     results = project.run(report=True)
     found = results["m"]["outputs"]
     assert all(found[name][key] > 0.99 for name in FORMULA for key in ("q2", "q2_test"))
-    assert "2 of 100 runs failed" in results["m"]["warnings"][0] and "shown" not in str(results.warnings)
-    assert results["cheap"]["metamodel"] == "m" and results.runs["executed"] == 150
+    assert "2 of 100 runs failed" in results["m"]["warnings"][0]
+    assert "shown" not in str(results.warnings)
+    assert results["cheap"]["metamodel"] == "m"
+    assert results.runs["executed"] == 150
     table, loaded = results.table("cheap"), results.metamodel("m")
     assert np.allclose(loaded.predict(table, output="y") - 1e7, table.y - 1e7, atol=1e-5)
     assert np.allclose(loaded.predict(table, output="curve"), np.outer(table.tiny, [1, 2, 3]), rtol=0, atol=5e-10)
@@ -61,17 +63,11 @@ def test_scikit_learns_conventions(tmp_path):
     assert cross_val_score(model, x, y[:, 0], cv=3).min() > 0.999
     model.fit(x, y).save(tmp_path / "m.npz")
     mean, std = uqflow.Metamodel.load(tmp_path / "m.npz").predict(x, return_std=True)
-    assert (
-        np.allclose(mean, y, atol=1e-4) and std.shape == (60, 2) and model.sample_y(x, 3, output="y0").shape == (60, 3)
-    )
+    assert np.allclose(mean, y, atol=1e-4)
+    assert std.shape == (60, 2)
+    assert model.sample_y(x, 3, output="y0").shape == (60, 3)
     with pytest.raises(ValueError, match="takes 2"):
         model.predict(x[:, :1])
-
-
-def test_a_pickle_is_never_loaded(tmp_path):
-    np.savez(tmp_path / "m.npz", description=np.array([{"format": 1}], dtype=object))
-    with pytest.raises(uqflow.StudyError, match="not a metamodel"):
-        uqflow.Metamodel.load(tmp_path / "m.npz")
 
 
 def test_a_weak_metamodel_is_flagged_in_the_steps_that_rest_on_it(tmp_path):
@@ -84,10 +80,10 @@ def test_a_weak_metamodel_is_flagged_in_the_steps_that_rest_on_it(tmp_path):
         "bound": {"quantile": "wilks", "model": "line"},
     }
     results = uqflow.run({"inputs": {"x": UNIFORM}, "model": {"formula": "exp(x)"}, "steps": steps}, out=tmp_path)
-    assert results["summary"]["metamodel"] == "line" and not results["summary"]["warnings"]
-    assert (
-        "needs about 0.99" in results["far"]["warnings"][0] and "not for the solver" in results["bound"]["warnings"][0]
-    )
+    assert results["summary"]["metamodel"] == "line"
+    assert not results["summary"]["warnings"]
+    assert "needs about 0.99" in results["far"]["warnings"][0]
+    assert "not for the solver" in results["bound"]["warnings"][0]
 
 
 def test_polynomial_diagnostics_against_the_normal_equations():

@@ -1,47 +1,67 @@
-"""The best of the other metamodels, for each output."""
+"""The best of the other kinds of metamodel, chosen for each output by its cross-validated Q2."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from uqflow.methods.base import Context
 from uqflow.methods.metamodels.chaos.method import Chaos
 from uqflow.methods.metamodels.kriging.method import Kriging
-from uqflow.methods.metamodels.metamodel import MetamodelMethod, Training, q2_text
+from uqflow.methods.metamodels.metamodel import MetamodelMethod
 from uqflow.methods.metamodels.network.method import NeuralNetwork
 from uqflow.methods.metamodels.polynomial import Polynomial
-from uqflow.methods.metamodels.predictor import Fitted, q2
+from uqflow.methods.metamodels.summary import Details, OutputSummary
+from uqflow.methods.metamodels.training import ScalarFit, Training
+from uqflow.methods.metamodels.validation import EXACT_Q2, comparable_q2, q2_text
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.report.views import Section
+
+
+@dataclass(frozen=True)
+class AutoDetails(Details):
+    chosen: str
+    comparison: dict[str, float]
+    """The Q2 of each candidate that was tried."""
+    of_chosen: Details | None
+
+    def fields(self) -> dict[str, Any]:
+        fields = {"chosen": self.chosen, "comparison": self.comparison}
+        return fields | self.of_chosen.fields() if self.of_chosen else fields
 
 
 class Auto(MetamodelMethod):
     """Tries linear and quadratic polynomials, chaos, kriging and a network, and keeps the best Q2."""
 
-    def fit(self, training: Training, values: Array, rng: Rng) -> Fitted:
-        kinds: dict[str, MetamodelMethod] = {
+    def _candidates(self) -> dict[str, MetamodelMethod]:
+        """The simplest first: it wins a tie, and if it is exact the costlier ones are not tried."""
+        return {
             "linear": Polynomial(of=self.of),
             "quadratic": Polynomial(of=self.of, degree=2),
             "chaos": Chaos(of=self.of),
             "kriging": Kriging(of=self.of),
             "neural_network": NeuralNetwork(of=self.of),
         }
-        fits: dict[str, Fitted] = {}
-        scores: dict[str, float] = {}
-        for name, kind in kinds.items():
-            if not kind.size_problem(*training.points.shape) and max(scores.values(), default=0) < 1 - 1e-14:
-                fits[name] = kind.fit(replace(training, weights=None), values, rng)
-                scores[name] = np.nan_to_num(q2(values, fits[name].held_out), nan=-np.inf)
-        best = max(scores, key=scores.__getitem__)
-        return fits[best]._replace(details={"chosen": best, "comparison": scores} | fits[best].details)
 
-    def show_output(self, name: str, found: dict[str, Any], context: Context, section: Section) -> None:
-        if "chosen" in found:
+    def fit(self, training: Training, values: Array, rng: Rng) -> ScalarFit:
+        training = replace(training, weights=None)  # a chaos by quadrature would have no Q2 to compare
+        fits: dict[str, ScalarFit] = {}
+        scores: dict[str, float] = {}
+        for name, candidate in self._candidates().items():
+            if candidate.size_problem(*training.points.shape):
+                continue
+            fits[name] = candidate.fit(training, values, rng)
+            scores[name] = comparable_q2(values, fits[name].held_out)
+            if scores[name] >= EXACT_Q2:
+                break
+        chosen = max(scores, key=lambda name: scores[name])
+        return replace(fits[chosen], details=AutoDetails(chosen, scores, fits[chosen].details))
+
+    def show_output(self, name: str, summary: OutputSummary, context: Context, section: Section) -> None:
+        details = summary.details
+        if isinstance(details, AutoDetails):
             rows = [
-                [kind, q2_text(score), "chosen" * (kind == found["chosen"])]
-                for kind, score in found["comparison"].items()
+                [candidate, q2_text(score), "chosen" if candidate == details.chosen else ""]
+                for candidate, score in details.comparison.items()
             ]
             section.table(f"Candidates for {name}", [f"metamodel of {name}", "Q2", ""], rows, brief=True)

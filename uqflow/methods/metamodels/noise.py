@@ -1,7 +1,8 @@
-"""The noise of a stochastic solver, kept in draws from its metamodel.
+"""The noise of a stochastic solver: how large it is, and how draws from a metamodel keep it.
 
 A metamodel predicts the mean output. Each draw adds the held-out residual of some run, smoothed so that its tails go
-beyond the runs' own. Where the residuals' size follows an input or the prediction, that run is a neighbour along it.
+beyond the runs' own: a smoothed bootstrap. Where the residuals' size follows an input or the prediction, that run is
+taken among the neighbours along it. The scheme is uqflow's own.
 """
 
 from __future__ import annotations
@@ -12,117 +13,156 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from uqflow.methods.metamodels.fitted import Surrogate
+from uqflow.methods.metamodels.fitted import FittedMetamodel
+from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
 from uqflow.methods.metamodels.predictor import Scaling
 from uqflow.models.model import Model, Runs
 from uqflow.models.series import Series
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.ranks import ranks, standardised
 
-FEWEST_NEIGHBOURS = 15
-TREND_EVIDENCE = 3.0
-"""Standard errors of a rank correlation, 1 / sqrt(n), from which the noise's size is taken to vary."""
 REPEATS = 12
-"""Repeated runs know the noise's variance to a factor of about two: enough to tell it from detail that a fit misses."""
+"""Points that are run again by default. They give the noise's variance to a factor of about two, which is enough to
+tell it from detail that a fit misses."""
 FEWEST_REPEATS = 6
+"""A variance from fewer is too rough to overrule anything: its relative error, sqrt(2 / repeats), is over 60%."""
 CHANCE_FACTOR = 3.0
-"""A variance from twelve repeats is this many times too small in 2% of cases."""
-_KRIGED_RUNS = 400
+"""Two estimates of the noise's variance that differ by less than this factor agree. One from twelve repeats is this
+many times too small in 2% of cases, by the chi-squared law."""
+_MOST_KRIGED_RUNS = 400
+"""Bounds the cost of the kriging that estimates the noise."""
+
+TREND_EVIDENCE = 3.0
+"""The noise's size is taken to vary if its rank correlation with something is this many standard errors, 1 / sqrt(n).
+It is more than the usual 2 because every input is tried."""
+NEIGHBOURHOODS = 5
+"""A noise that varies is drawn from the nearest fifth of the runs. More would blur the trend, and fewer the law."""
+FEWEST_NEIGHBOURS = 15
+"""But never from fewer runs than this, which know their own deviation to about 20%."""
+_BANDWIDTH_POWER = -0.2
+"""n residuals are smoothed with a bandwidth of n^(-1/5) of their deviation: the rate of Silverman's rule."""
 
 
 def pure_noise(points: Array, values: Array) -> float | None:
-    """The variance between runs at one point, summed over the columns of (n, m) values; None if too few repeat."""
-    distinct, where, repeats = np.unique(points, axis=0, return_inverse=True, return_counts=True)
-    if (freedom := len(points) - len(distinct)) < FEWEST_REPEATS:
+    """The variance between runs at the same point, summed over the columns of (n, m) values; None if too few repeat.
+
+    It is the sum of squares around each point's own mean, over the number of runs less that of distinct points.
+    """
+    distinct, rows, repeats = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    rows = rows.ravel()  # NumPy 2.0.0 gives a column
+    freedom = len(points) - len(distinct)
+    if freedom < FEWEST_REPEATS:
         return None
-    means = np.column_stack([np.bincount(where, column) / repeats for column in values.T])
-    return float(((values - means[where]) ** 2).sum() / freedom)
+    means = np.column_stack([np.bincount(rows, column) / repeats for column in values.T])
+    return float(((values - means[rows]) ** 2).sum() / freedom)
 
 
 def noise_share(points: Array, values: Array, pure: float | None, rng: Rng) -> float:
     """The share of the variance of (n, m) values that is noise.
 
     Kriging's estimate rests on all the runs, but takes for noise any detail that they are too few to follow. It stands
-    unless the ``pure`` noise of repeated runs is clearly less.
+    unless the ``pure`` noise of repeated runs clearly disagrees.
     """
-    from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
-
-    if not (variance := values.var(axis=0, ddof=1).sum()):
+    variance = values.var(axis=0, ddof=1).sum()
+    if not variance:
         return 0.0
-    rows = rng.permutation(len(points))[:_KRIGED_RUNS]
+    by_kriging = _noise_share_by_kriging(points, values, rng)
+    if pure is None:
+        return float(min(1.0, by_kriging))
+    by_repeats = pure / variance
+    do_agree = 1 / CHANCE_FACTOR < by_repeats / by_kriging < CHANCE_FACTOR
+    return float(min(1.0, by_kriging if do_agree else by_repeats))
+
+
+def _noise_share_by_kriging(points: Array, values: Array, rng: Rng) -> float:
+    """The noise that kriging fits, as a share of the variance. A series is judged at the time when it varies most."""
+    rows = rng.permutation(len(points))[:_MOST_KRIGED_RUNS]
     widest = values[rows, values.var(axis=0).argmax()]
-    process = fit_gaussian_process(points[rows], widest, Settings(noise=True), rng, Scaling.of(points))
-    kriged = process.nugget * process.variance / (widest.var(ddof=1) or 1)
-    if pure is None or 1 / CHANCE_FACTOR < pure / variance / kriged < CHANCE_FACTOR:
-        return float(min(1.0, kriged))
-    return float(min(1.0, pure / variance))
+    gp = fit_gaussian_process(points[rows], widest, Settings(noise=True), rng, Scaling.of(points))
+    return gp.noise_variance / (widest.var(ddof=1) or 1)  # the chosen rows may happen to be all equal
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Of one output."""
+    """The residuals of one output, from which its noise is drawn."""
 
     residuals: Array
-    """With shape (n, m), centred, in the order of ``positions``."""
+    """(n, m), centred, with m = 1 for a scalar. If there is a driver, they are in the order of ``positions``."""
     driver: int | None = None
     """The column of [points, prediction] that their size follows, if any."""
     positions: Array | None = None
-    """Each run's value in that column, rising."""
+    """Each run's value in that column, in increasing order."""
 
     @classmethod
     def of(cls, points: Array, predicted: Array, observed: Array) -> Noise:
         residuals = (observed - predicted).reshape(len(points), -1)
         residuals = residuals - residuals.mean(axis=0)
-        columns = _candidates(points, predicted)
-        sizes = standardised(ranks(np.linalg.norm(residuals, axis=1, keepdims=True)))[:, 0]
-        trends = np.abs(np.nan_to_num(sizes @ standardised(ranks(columns))))
-        if len(points) < 2 * FEWEST_NEIGHBOURS or trends.max() < TREND_EVIDENCE / np.sqrt(len(points)):
+        columns = _possible_drivers(points, predicted)
+        size_ranks = standardised(ranks(np.linalg.norm(residuals, axis=1, keepdims=True)))[:, 0]
+        correlations = np.abs(np.nan_to_num(size_ranks @ standardised(ranks(columns))))  # Spearman's
+        has_two_neighbourhoods = len(points) >= 2 * FEWEST_NEIGHBOURS
+        if not has_two_neighbourhoods or correlations.max() < TREND_EVIDENCE / np.sqrt(len(points)):
             return cls(residuals)
-        order = np.argsort(columns[:, (driver := int(trends.argmax()))])
+        driver = int(correlations.argmax())
+        order = np.argsort(columns[:, driver])
         return cls(residuals[order], driver, columns[order, driver])
 
     def draw(self, points: Array, predicted: Array, uniform: Array) -> Array:
-        """Noise shaped as ``predicted``, from two uniform numbers for each point."""
-        size = window = len(self.residuals)
-        first = np.zeros(len(points), dtype=int)
-        if self.driver is not None and self.positions is not None:
-            window = max(FEWEST_NEIGHBOURS, size // 5)
-            along = _candidates(points, predicted)[:, self.driver]
-            place = (np.searchsorted(self.positions, along) + np.searchsorted(self.positions, along, "right")) // 2
-            first = np.clip(place - window // 2, 0, size - window)
-        sums = np.cumsum(np.vstack([np.zeros_like(self.residuals[0]), self.residuals**2]), axis=0)
-        deviations = np.sqrt(np.maximum(sums[first + window] - sums[first], 0) / window)
-        smoothing = window**-0.2  # Silverman's bandwidth, with the variance kept
-        drawn = self.residuals[first + (uniform[:, 0] * window).astype(int)]
-        noise = np.sqrt(1 - smoothing**2) * drawn + smoothing * deviations * ndtri(uniform[:, 1:])
+        """Noise with the shape of ``predicted``, from (n, 2) uniform numbers.
+
+        The first picks a residual r among the point's w neighbours, and the second gives a standard normal z. With s
+        the neighbours' root mean square and h = w^(-1/5), the noise sqrt(1 - h^2) r + h s z has the mean square s^2.
+        """
+        first, window = self._neighbours(points, predicted)
+        cumulated = np.cumsum(np.vstack([np.zeros_like(self.residuals[0]), self.residuals**2]), axis=0)
+        deviations = np.sqrt(np.maximum(cumulated[first + window] - cumulated[first], 0) / window)
+        bandwidth = window**_BANDWIDTH_POWER
+        picked = self.residuals[first + (uniform[:, 0] * window).astype(int)]
+        noise = np.sqrt(1 - bandwidth**2) * picked + bandwidth * deviations * ndtri(uniform[:, 1:])
         return noise.reshape(predicted.shape)
 
+    def _neighbours(self, points: Array, predicted: Array) -> tuple[Array, int]:
+        """For each point the row of its first neighbour, and how many consecutive rows are its neighbours."""
+        size = len(self.residuals)
+        if self.driver is None or self.positions is None:
+            return np.zeros(len(points), dtype=int), size
+        window = max(FEWEST_NEIGHBOURS, size // NEIGHBOURHOODS)
+        along = _possible_drivers(points, predicted)[:, self.driver]
+        # Where runs tie, as on a discrete input, the window is centred on the middle of them.
+        middle = (np.searchsorted(self.positions, along) + np.searchsorted(self.positions, along, "right")) // 2
+        return np.clip(middle - window // 2, 0, size - window), window
 
-def _candidates(points: Array, predicted: Array) -> Array:
+
+def _possible_drivers(points: Array, predicted: Array) -> Array:
+    """(n, d + 1): the inputs, and the prediction, which for a series is averaged over its times."""
     return np.column_stack([points, predicted.reshape(len(points), -1).mean(axis=1)])
 
 
 class NoisyModel(Model):
-    """A metamodel that is as random as its solver. Outputs whose noise has no trend take the same run's residuals,
-    and so keep their correlation."""
+    """A metamodel that is as random as its solver.
 
-    def __init__(self, surrogate: Surrogate, noises: Mapping[str, Noise], rng: Rng) -> None:
-        self.mean = surrogate.model()
+    All outputs use the same random numbers. So those whose noise has no driver take the same run's residuals, and keep
+    their correlation.
+    """
+
+    def __init__(self, metamodel: FittedMetamodel, noises: Mapping[str, Noise], rng: Rng) -> None:
+        self.mean = metamodel.model()
         super().__init__(self.mean.outputs, stochastic=True)
-        self.noises, self.rng = noises, rng
+        self.noises = noises
+        self.rng = rng
 
     def __call__(self, points: Array) -> Runs:
         return self.seeded(points, self.rng.integers(2**32, size=len(points)))
 
     def seeded(self, points: Array, seeds: Array) -> Runs:
         runs = self.mean(points)
-        high_and_low = np.column_stack(np.divmod(seeds, 2**16))  # seeds are drawn at random, so their bits will do
-        uniform = (high_and_low + 0.5) / 2**16
+        # Seeds are 32 random bits, so each half of one is a uniform number, and no generator has to be built.
+        halves = np.column_stack(np.divmod(seeds, 2**16))
+        uniform = (halves + 0.5) / 2**16
         for name, values in runs.scalars.items():
             runs.scalars[name] = values + self.noises[name].draw(points, values, uniform)
         for name, series in runs.series.items():
             values = np.asarray(series.values)
-            runs.series[name] = Series.regular(
-                values + self.noises[name].draw(points, values, uniform), series.times[0]
-            )
+            noisy = values + self.noises[name].draw(points, values, uniform)
+            runs.series[name] = Series.regular(noisy, series.times[0])
         return runs

@@ -1,7 +1,10 @@
-"""Sums of products of orthonormal polynomials, and the choice of their terms.
+"""Sums of products of orthonormal polynomials, and the sets of terms that they are made of.
 
-The sparse fit is forward selection with every leave-one-out error updated along the way. OpenTURNS' is many times
-slower (``benchmarks/metamodels.py``).
+An expansion is f(x) = sum_t c_t psi_t(x). Each term psi_t is a product of polynomials in single inputs, so the terms
+are orthonormal if the inputs are independent [OpenTURNS-chaos].
+
+A categorical input with c categories has c - 1 polynomials besides the constant. Its codes have no order, so these are
+merely contrasts between categories, and each counts as degree 1.
 """
 
 from __future__ import annotations
@@ -11,34 +14,39 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from uqflow.inputs.polynomials import Polynomials
-from uqflow.methods.metamodels.predictor import Predictor, in_chunks
+from uqflow.methods.metamodels.predictor import ScalarPredictor, in_chunks
 from uqflow.numerics.arrays import Array
 
 Term = tuple[tuple[int, int], ...]
-"""The inputs in a product, each with its degree, in rising order of input."""
-MOST_SELECTED = 600
+"""A product, as (input, degree) pairs in increasing order of input: ((0, 2), (3, 1)) is p_2(x_0) p_1(x_3)."""
+CONSTANT_TERM: Term = ()
 
 
 @dataclass
-class Expansion(Predictor):
+class Expansion(ScalarPredictor):
+    """A polynomial in the inputs. It is saved field by field: see ``storage.py`` before changing its fields."""
+
     bases: list[Polynomials]
+    """The polynomials of each input."""
     terms: list[Term]
+    """The constant comes first."""
     coefficients: Array
 
     def predict(self, points: Array) -> Array:
-        return in_chunks(
-            lambda some: self.coefficients @ term_values(self.bases, self.terms, some), points, len(self.terms)
-        )
+        return in_chunks(self._sum, points, len(self.terms))
+
+    def _sum(self, points: Array) -> Array:
+        return self.coefficients @ term_values(self.bases, self.terms, points)
 
 
 def term_values(bases: Sequence[Polynomials], terms: Sequence[Term], points: Array) -> Array:
-    """With a row for each term."""
+    """The values of p terms at (n, d) points, with shape (p, n)."""
     highest: dict[int, int] = {}
-    for column, degree in {pair for term in terms for pair in map(tuple, term)}:
-        highest[column] = max(degree, highest.get(column, 0))
+    for term in terms:
+        for column, degree in term:
+            highest[column] = max(degree, highest.get(column, 0))
     tables = {column: bases[column].values(points[:, column], degree) for column, degree in highest.items()}
     values = np.ones((len(terms), len(points)))
     for row, term in zip(values, terms, strict=True):
@@ -47,80 +55,49 @@ def term_values(bases: Sequence[Polynomials], terms: Sequence[Term], points: Arr
     return values
 
 
-def raised(terms: Iterable[Term], bases: Sequence[Polynomials], words: Sequence[int]) -> list[Term]:
-    """Each term with one more degree in any input. All the polynomials of an input of words count as degree 1."""
-    higher: dict[Term, None] = {}
+def without_repeats(terms: Iterable[Term]) -> list[Term]:
+    """The terms in their order of first appearance."""
+    return list(dict.fromkeys(terms))
+
+
+def raised(terms: Iterable[Term], bases: Sequence[Polynomials], category_counts: Sequence[int]) -> list[Term]:
+    """Every term that has one more degree, in one input, than one of these."""
+    higher: list[Term] = []
     for term in terms:
         degrees = dict(term)
         for column, basis in enumerate(bases):
-            following = (
-                range(1, basis.degree + 1) if words[column] and column not in degrees else [degrees.get(column, 0) + 1]
-            )
-            for degree in following:
-                if degree <= basis.degree:
-                    higher[tuple(sorted((degrees | {column: degree}).items()))] = None
-    return list(higher)
+            if category_counts[column] and column not in degrees:
+                lowest, highest = 1, basis.degree  # each contrast counts as degree 1
+            else:
+                lowest = degrees.get(column, 0) + 1
+                highest = min(lowest, basis.degree)
+            for degree in range(lowest, highest + 1):
+                higher.append(tuple(sorted((degrees | {column: degree}).items())))
+    return without_repeats(higher)
 
 
-def all_terms(bases: Sequence[Polynomials], words: Sequence[int], degree: int) -> list[Term]:
-    terms: list[Term] = [()]
+def all_terms(bases: Sequence[Polynomials], category_counts: Sequence[int], degree: int) -> list[Term]:
+    """Every term up to a total degree, the lowest degrees first."""
+    terms = [CONSTANT_TERM]
     for _ in range(degree):
-        terms = list(dict.fromkeys([*terms, *raised(terms, bases, words)]))
+        terms = without_repeats([*terms, *raised(terms, bases, category_counts)])
     return terms
 
 
+def single_input_terms(bases: Sequence[Polynomials], degree: float = math.inf) -> list[Term]:
+    """The terms in one input only, up to a degree or else as far as each basis goes."""
+    return [
+        ((column, power),)
+        for column, basis in enumerate(bases)
+        for power in range(1, basis.degree + 1)
+        if power <= degree
+    ]
+
+
 def term_count(dimension: int, degree: int) -> int:
+    """How many terms ``all_terms`` gives for continuous inputs."""
     return math.comb(dimension + degree, degree)
 
 
-def least_squares(values: Array, targets: Array) -> tuple[Array, Array, Array]:
-    """Coefficients, leave-one-out predictions, and the coefficients' covariance over the noise's as a factor.
-
-    Terms that the points cannot tell from earlier ones get 0.
-    """
-    diagonal = np.abs(linalg.qr(values.T, mode="r")[0].diagonal())
-    kept = np.flatnonzero(diagonal > 1e-9 * np.linalg.norm(values[: len(diagonal)], axis=1))
-    basis, triangle = np.linalg.qr(values[kept].T)
-    factor = np.zeros((len(values), len(kept)))
-    factor[kept] = linalg.solve_triangular(triangle, np.eye(len(kept)))
-    projection, freedom = basis.T @ targets, 1 - (basis**2).sum(axis=1)
-    return (
-        factor @ projection,
-        targets - (targets - basis @ projection) / np.where(freedom > 1e-9, freedom, np.nan),
-        factor,
-    )
-
-
-def select(values: Array, targets: Array) -> tuple[list[int], float]:
-    """The rows of ``values`` to keep, the constant first among them, and the score of that choice.
-
-    The score is the logarithm of the leave-one-out error, plus what each choice among so many candidates would gain
-    by chance.
-    """
-    count, size = values.shape
-    most = max(1, min(count, int(0.6 * size), MOST_SELECTED))
-    basis, residual, leverage = np.empty((most, size)), targets.astype(float), np.zeros(size)
-    original = (values**2).sum(axis=1)
-    norms, products = original.copy(), values @ residual
-    chosen: list[int] = []
-    best, least, penalty = 1, math.inf, 0.0
-    for k in range(most):
-        index = int(np.argmax(products**2 / np.where(norms > 1e-8 * original, norms, np.inf))) if k else 0
-        direction = values[index] - (basis[:k] @ values[index]) @ basis[:k]
-        direction -= (basis[:k] @ direction) @ basis[:k]
-        if (length := np.linalg.norm(direction)) <= 1e-6 * math.sqrt(original[index]):
-            break
-        basis[k] = direction = direction / length
-        overlaps, step = values @ direction, direction @ residual
-        residual -= step * direction
-        norms -= overlaps**2
-        products -= step * overlaps
-        leverage += direction**2
-        chosen.append(index)
-        penalty += (1 + 1.2 * math.log(count)) / (size - k)
-        error = np.mean((residual / np.maximum(1 - leverage, 1e-12)) ** 2) / targets.var()
-        if (score := math.log(max(error, 1e-24)) + penalty) < least:
-            best, least = k + 1, score
-        if error < 1e-24 or k > best + max(30, best // 3):
-            break
-    return chosen[:best], least
+def total_degree(term: Term, category_counts: Sequence[int]) -> int:
+    return sum(1 if category_counts[column] else power for column, power in term)

@@ -1,42 +1,52 @@
-"""Polynomial chaos, sparse and adaptive after Blatman and Sudret (2011)."""
+"""The polynomial chaos step: its options, the choice of its polynomials, and the moments that it reports."""
 
 from __future__ import annotations
 
-import math
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
 
-from uqflow.errors import StepError, StudyError, listing
+from uqflow.errors import StudyError, listing
+from uqflow.inputs.joint import Inputs
 from uqflow.inputs.polynomials import Polynomials, is_positive_and_skewed, logarithmic_polynomials_of, polynomials_of
 from uqflow.methods import charts
 from uqflow.methods.base import Context, Forecast, Plan
-from uqflow.methods.metamodels.chaos.expansion import (
-    Expansion,
-    Term,
-    all_terms,
-    least_squares,
-    raised,
-    select,
-    term_count,
-    term_values,
-)
+from uqflow.methods.metamodels.chaos.expansion import Expansion, term_count, total_degree
 from uqflow.methods.metamodels.chaos.moments import decomposition, rests_beyond_runs
-from uqflow.methods.metamodels.fitted import OutputModel
-from uqflow.methods.metamodels.metamodel import MetamodelMethod, Training
-from uqflow.methods.metamodels.predictor import Fitted, folds, q2
+from uqflow.methods.metamodels.chaos.regression import MAX_TERMS
+from uqflow.methods.metamodels.chaos.solvers import MAX_DEGREE, by_least_squares, by_quadrature, by_selection
+from uqflow.methods.metamodels.metamodel import MetamodelMethod
+from uqflow.methods.metamodels.predictor import OutputPredictor
+from uqflow.methods.metamodels.summary import Details, Moments, OutputSummary
+from uqflow.methods.metamodels.training import ScalarFit, Training
+from uqflow.methods.metamodels.validation import EXACT_Q2, comparable_q2, q2
 from uqflow.models.series import time_weights
 from uqflow.numerics.arrays import Array, Rng
-from uqflow.numerics.resampling import some_rows
 from uqflow.options import Count
 from uqflow.report.views import Section
 
-MAX_DEGREE = 20
-MAX_TERMS = 5000
-_MOST_VALUES = 1e7
-_EXACT = 1 - 1e-14
-"""A Q2 that only rounding keeps from 1."""
+_MOMENT_DRAWS = 100_000
+"""The draws that give the moments of dependent inputs. They fix the mean to 0.3% of the standard deviation."""
+_MOST_DRAWN_VALUES = 5_000_000
+"""But they are fewer if they would take over 40 MB."""
+
+
+@dataclass(frozen=True)
+class ChaosDetails(Details):
+    solver: str
+    degree: int
+    """The highest total degree among the terms."""
+    terms: int
+    logarithms: list[str]
+    """The inputs whose polynomials are in their logarithms. The field is left out if there are none."""
+
+    def fields(self) -> dict[str, Any]:
+        fields = super().fields()
+        if not self.logarithms:
+            del fields["logarithms"]
+        return fields
 
 
 class Chaos(MetamodelMethod):
@@ -49,9 +59,14 @@ class Chaos(MetamodelMethod):
     degree: Annotated[Count, Field(le=MAX_DEGREE)] | None = None
     """The total degree; for sparse, the highest to try. By default leave-one-out chooses it, or the quadrature."""
 
+    @property
+    def _least_degree(self) -> int:
+        """The degree that the runs must be able to bear."""
+        return self.degree or 1
+
     def size_problem(self, size: int, dimension: int) -> str | None:
-        terms = term_count(dimension, self.degree or 1)
-        if self.solver == "least_squares" and not terms < min(size, MAX_TERMS):
+        terms = term_count(dimension, self._least_degree)
+        if self.solver == "least_squares" and terms >= min(size, MAX_TERMS):
             return (
                 f"least squares on {terms:,} terms needs more runs than that, and at most {MAX_TERMS:,} terms; "
                 "use solver: sparse"
@@ -59,144 +74,124 @@ class Chaos(MetamodelMethod):
         return super().size_problem(size, dimension)
 
     def plan(self, plan: Plan) -> Forecast:
-        scheme = plan.table(self.of)[1]
+        _, scheme = plan.table(self.of)
         if self.solver == "quadrature" and (not scheme.weighted or plan.inputs.copulas):
             raise StudyError("this needs a gauss or smolyak design of independent inputs; use solver: sparse", "solver")
-        if self.solver in (None, "quadrature") and scheme.weighted and 2 * (self.degree or 1) > scheme.exact_degree:
+        may_project = self.solver in (None, "quadrature") and scheme.weighted
+        if may_project and 2 * self._least_degree > scheme.exact_degree:
             raise StudyError(
                 f"the quadrature of '{self.of}' allows degree {scheme.exact_degree // 2} at most; refine it", "of"
             )
         return super().plan(plan)
 
-    def fit(self, training: Training, values: Array, rng: Rng) -> Fitted:
-        """Positive skewed inputs are tried in their logarithms too. A fit that stays tame beyond the runs comes first,
-        and then the better Q2."""
-        laws, is_projectable = training.inputs.laws, training.weights is not None and not training.inputs.copulas
-        solver = self.solver or ("quadrature" if is_projectable else "sparse")
-        own = [polynomials_of(law, max(MAX_DEGREE, len(law.labels))) for law in laws]
-        plain = self._fit_on(own, solver, training, values, rng)
-        logged = [c for c, law in enumerate(laws) if is_positive_and_skewed(law) and training.points[:, c].min() > 0]
-        if not logged or solver == "quadrature" or q2(values, plain.held_out) > _EXACT:
-            return plain
-        bases = [logarithmic_polynomials_of(law, MAX_DEGREE) if c in logged else own[c] for c, law in enumerate(laws)]
-        in_logarithms = self._fit_on(bases, solver, training, values, rng)
-        in_logarithms.details["logarithms"] = [training.inputs.names[column] for column in logged]
+    def _solver_for(self, training: Training) -> str:
+        if self.solver:
+            return self.solver
+        can_project = training.weights is not None and not training.inputs.copulas
+        return "quadrature" if can_project else "sparse"
 
-        def merit(fitted: Fitted) -> tuple[bool, float]:
-            assert isinstance(fitted.predictor, Expansion)
-            is_tame = not rests_beyond_runs(fitted.predictor, training.inputs, training.points)
-            return is_tame, np.nan_to_num(q2(values, fitted.held_out), nan=-np.inf)
+    def fit(self, training: Training, values: Array, rng: Rng) -> ScalarFit:
+        """Fit on the inputs' own polynomials, and then on those in the logarithms of positive, skewed inputs."""
+        laws, solver = training.inputs.laws, self._solver_for(training)
+        bases = [polynomials_of(law, max(MAX_DEGREE, len(law.labels))) for law in laws]
+        plain = self._fit_on(bases, solver, training, values, rng)
+
+        skewed = [
+            column
+            for column, law in enumerate(laws)
+            if is_positive_and_skewed(law) and training.points[:, column].min() > 0
+        ]
+        # A quadrature is only exact for the inputs' own polynomials.
+        if not skewed or solver == "quadrature" or q2(values, plain.held_out) > EXACT_Q2:
+            return plain
+        other_bases = list(bases)
+        for column in skewed:
+            other_bases[column] = logarithmic_polynomials_of(laws[column], MAX_DEGREE)
+        in_logarithms = self._fit_on(other_bases, solver, training, values, rng)
+
+        def merit(fit: ScalarFit) -> tuple[bool, float]:
+            """A fit that stays tame beyond the runs comes first, and then the better Q2."""
+            assert isinstance(fit.predictor, Expansion)
+            is_tame = not rests_beyond_runs(fit.predictor, training.inputs, training.points)
+            return is_tame, comparable_q2(values, fit.held_out)
 
         return max(plain, in_logarithms, key=merit)
 
-    def _fit_on(self, bases: list[Polynomials], solver: str, training: Training, values: Array, rng: Rng) -> Fitted:
-        points = training.points
-        centred = values - values.mean()
+    def _fit_on(self, bases: list[Polynomials], solver: str, training: Training, values: Array, rng: Rng) -> ScalarFit:
+        mean = values.mean()
+        centred = values - mean  # so that a large mean does not leak into the other coefficients by rounding
         if solver == "quadrature":
-            if training.weights is None:
-                raise StepError("a quadrature needs every run to succeed; use solver: sparse")
-            terms = all_terms(bases, training.words, self.degree or training.scheme.exact_degree // 2)
-            parts = np.array_split(np.arange(len(points)), math.ceil(len(points) * len(terms) / _MOST_VALUES))
-            coefficients = np.sum(
-                [term_values(bases, terms, points[p]) @ (training.weights * centred)[p] for p in parts], axis=0
-            )
-            held_out = np.full(len(values), np.nan)
+            solution = by_quadrature(bases, training, centred, self.degree)
         elif solver == "least_squares":
-            terms, coefficients, held_out = self._full(bases, training, centred)
+            solution = by_least_squares(bases, training, centred, self.degree)
         else:
-            terms, coefficients, held_out = self._sparse(bases, training, centred, rng)
-        coefficients[0] += values.mean()
-        degree = max(sum(1 if training.words[column] else power for column, power in term) for term in terms)
-        details = {"solver": solver, "degree": degree, "terms": len(terms)}
-        return Fitted(Expansion(bases, terms, coefficients), held_out + values.mean(), details)
+            solution = by_selection(bases, training, centred, self.degree, rng)
+        expansion = Expansion(bases, solution.terms, solution.coefficients)
+        expansion.coefficients[0] += mean
 
-    def _full(self, bases: list[Polynomials], training: Training, values: Array) -> tuple[list[Term], Array, Array]:
-        fits: list[Any] = []
-        for degree in [self.degree] if self.degree else range(1, MAX_DEGREE + 1):
-            if fits and term_count(len(bases), degree) > min(len(values) / 1.5, MAX_TERMS):
-                break
-            terms = all_terms(bases, training.words, degree)
-            fits.append((terms, *least_squares(term_values(bases, terms, training.points), values)[:2]))
-        return min(fits, key=lambda fit: np.nan_to_num(((fit[2] - values) ** 2).sum(), nan=np.inf))
+        category_counts = training.category_counts
+        details = ChaosDetails(
+            solver=solver,
+            degree=max(total_degree(term, category_counts) for term in solution.terms),
+            terms=len(solution.terms),
+            logarithms=[name for name, basis in zip(training.inputs.names, bases, strict=True) if basis.logarithmic],
+        )
+        return ScalarFit(expansion, solution.held_out + mean, details)
 
-    def _sparse(
-        self, bases: list[Polynomials], training: Training, values: Array, rng: Rng
-    ) -> tuple[list[Term], Array, Array]:
-        """Candidates are all the terms of a degree while those are few, and then the neighbours of the chosen ones."""
-        room = int(np.clip(_MOST_VALUES / len(values), 500, 1500))
-        rows = some_rows(len(values), 10_000)
-        points, words = training.points[rows], training.words
-        pool: list[Term] = [()]
-        chosen, best_pool, least, stale = pool, pool, math.inf, 0
-        for degree in range(1, (self.degree or MAX_DEGREE) + 1):
-            if term_count(len(bases), degree) <= room or degree == 1:
-                pool = all_terms(bases, words, degree)
-            else:
-                single = [
-                    ((c, k),)
-                    for c, basis in enumerate(bases)
-                    for k in range(1, min(degree, basis.degree, 3 if len(bases) > 50 else degree) + 1)
-                ]
-                near = raised(
-                    [term for term in chosen if sum(power for _, power in term) < degree][: 1 + 4 * room // len(bases)],
-                    bases,
-                    words,
-                )
-                pool = list(dict.fromkeys([*chosen, *single, *near[: 2 * room], *(t for t in pool[: room // 3])]))
-            kept, score = select(term_values(bases, pool, points), values[rows])
-            stale = 0 if score < least - 0.05 else stale + 1
-            if score < least:
-                chosen, best_pool, least = [pool[index] for index in kept], pool, score
-            if stale > (2 if degree < 5 else 1) or least < -50:
-                break
-        coefficients, held_out, _ = least_squares(term_values(bases, chosen, training.points), values)
-        if len(values) == len(rows):  # leave-one-out flatters terms that were chosen on all the runs
-            candidates = term_values(bases, best_pool, training.points)
-            for fitted, held in folds(len(values), 10 if len(values) < 200 else 5, rng):
-                kept = select(candidates[:, fitted], values[fitted])[0] if np.ptp(values[fitted]) else [0]
-                held_out[held] = (
-                    least_squares(candidates[kept][:, fitted], values[fitted])[0] @ candidates[kept][:, held]
-                )
-        return chosen, coefficients, held_out
-
-    def summarise(
-        self, output: OutputModel, training: Training, values: Array, noise: Array, rng: Rng
-    ) -> tuple[dict[str, Any], list[str]]:
-        inputs, expansions = training.inputs, [p for p in output.predictors if isinstance(p, Expansion)]
-        if len(expansions) < len(output.predictors):
-            return {"mean": values[0], "std": 0 * values[0], "first": None, "total": None}, []
+    def moments(
+        self, output: OutputPredictor, training: Training, values: Array, noise_variance: Array, rng: Rng
+    ) -> Moments:
+        inputs = training.inputs
+        expansions = [predictor for predictor in output.predictors if isinstance(predictor, Expansion)]
+        if len(expansions) < len(output.predictors):  # the output is constant
+            return Moments(mean=values[0], std=0 * values[0])
         if inputs.copulas:
-            predicted = output.predict(inputs.sample(min(100_000, 5_000_000 // inputs.dimension), rng))
-            std = np.sqrt(predicted.var(axis=0) + noise)
-            return {"mean": predicted.mean(axis=0), "std": std, "first": None, "total": None}, []
+            return _sampled_moments(output, inputs, noise_variance, rng)
+
         weights = np.ones(1) if output.time is None else time_weights(output.time)
         parts = decomposition(expansions, output.modes, weights, inputs.dimension)
-        variance = parts.variance + noise
-        explained = parts.variance @ weights / (variance @ weights or 1)
-        found = {"mean": output.combine(parts.mean_scores)[0], "std": np.sqrt(variance.reshape(values.shape[1:]))}
-        found["first"] = dict(zip(inputs.names, explained * parts.first, strict=True))
-        found["total"] = dict(zip(inputs.names, explained * parts.total, strict=True))
+        variance = parts.variance + noise_variance
+        # The indices are shares of the whole variance, a solver's noise included; and 0 if there is no variance.
+        from_inputs = parts.variance @ weights / (variance @ weights or 1)
+        warnings: tuple[str, ...] = ()
         if training.weights is None and rests_beyond_runs(expansions[0], inputs, training.points):
-            return found, [
+            warnings = (
                 "much of its variance comes from beyond the runs, so its moments and indices are unreliable; use more "
-                "runs, or a lower degree."
-            ]
-        return found, []
-
-    def show_output(self, name: str, found: dict[str, Any], context: Context, section: Section) -> None:
-        if "terms" in found:
-            section.answer(
-                f"From its {found['terms']} terms of degree up to {found['degree']}, {name} has mean "
-                f"{context.amount(name, found['mean'], 5)} and standard deviation {context.amount(name, found['std'])}."
+                "runs, or a lower degree.",
             )
-        if "logarithms" in found:
-            section.note(f"{name}: the polynomials are in the logarithms of {listing(found['logarithms'])}.")
+        return Moments(
+            mean=output.combine(parts.mean_scores)[0],
+            std=np.sqrt(variance.reshape(values.shape[1:])),
+            first=dict(zip(inputs.names, from_inputs * parts.first, strict=True)),
+            total=dict(zip(inputs.names, from_inputs * parts.total, strict=True)),
+            warnings=warnings,
+        )
+
+    def show_output(self, name: str, summary: OutputSummary, context: Context, section: Section) -> None:
+        details, moments = summary.details, summary.moments
+        assert moments is not None
+        if isinstance(details, ChaosDetails):
+            section.answer(
+                f"From its {details.terms} terms of degree up to {details.degree}, {name} has mean "
+                f"{context.amount(name, float(moments.mean), 5)} and standard deviation "
+                f"{context.amount(name, float(moments.std))}."
+            )
+            if details.logarithms:
+                section.note(f"{name}: the polynomials are in the logarithms of {listing(details.logarithms)}.")
         if context.inputs.copulas:
             section.answer(
                 f"The inputs are dependent, so the moments of {name} are sampled, and it has no Sobol indices; "
                 "use sensitivity: shapley."
             )
-        if found["first"]:
-            series = {key: (np.array(list(found[key].values())), None) for key in ("first", "total")}
-            panel = charts.ranked_bars(context.inputs.names, "Sobol index", series)
+        if moments.first and moments.total:
+            indices = {"first": moments.first, "total": moments.total}
+            bars = {kind: (np.array(list(by_input.values())), None) for kind, by_input in indices.items()}
+            panel = charts.ranked_bars(context.inputs.names, "Sobol index", bars)
             section.figure(f"{name}-indices", f"The Sobol indices of {name}, from the coefficients.", [panel])
+
+
+def _sampled_moments(output: OutputPredictor, inputs: Inputs, noise_variance: Array, rng: Rng) -> Moments:
+    """For dependent inputs, under whose law the terms are not orthonormal."""
+    draws = min(_MOMENT_DRAWS, _MOST_DRAWN_VALUES // inputs.dimension)
+    predicted = output.predict(inputs.sample(draws, rng))
+    return Moments(mean=predicted.mean(axis=0), std=np.sqrt(predicted.var(axis=0) + noise_variance))

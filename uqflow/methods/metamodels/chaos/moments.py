@@ -1,4 +1,9 @@
-"""Moments and Sobol indices from the coefficients of a polynomial chaos, and how much of them no run supports."""
+"""Moments and Sobol indices from the coefficients of a chaos expansion, and how much of them no run supports.
+
+The terms are orthonormal for independent inputs. So the mean is the constant's coefficient, and each other term adds
+its squared coefficient to the variance. An input's first-order index is the share of the terms in that input alone, and
+its total index the share of all the terms in which it appears [OpenTURNS-chaos-Sobol].
+"""
 
 from __future__ import annotations
 
@@ -7,74 +12,88 @@ from dataclasses import dataclass
 import numpy as np
 
 from uqflow.inputs.joint import Inputs
-from uqflow.methods.metamodels.chaos.expansion import Expansion, Term
+from uqflow.methods.metamodels.chaos.expansion import Expansion, without_repeats
+from uqflow.methods.metamodels.fitted import with_margin
 from uqflow.numerics.arrays import Array
 
 MOST_BEYOND_RUNS = 0.35
-"""Of the variance. A plane through 50 runs of normal inputs has about 0.1 there."""
+"""The share of the variance that may come from beyond the runs' range. Some always does: a plane through 50 runs of
+normal inputs has about 0.1 there."""
 FAR_SCORE = 4.5
+"""In normal space. Only 7 draws in a million of an input lie further out, so no design has runs there."""
 MOST_FAR_OUT = 0.03
-"""Of the variance, beyond FAR_SCORE in normal space. A lognormal output with a sigma of 1.2 has 0.02 there; a
+"""The share of the variance that may come from that far out. A lognormal output with a sigma of 1.2 has 0.02 there; a
 polynomial that runs away beyond its runs has far more."""
 
 
 @dataclass(frozen=True)
 class Decomposition:
-    """Of the variance, summed over the times of a series."""
+    """An output's mean and variance, and how the inputs share the variance. A scalar counts as a series of one time."""
 
     mean_scores: Array
-    """With shape (1, components)."""
+    """The mean of each of the c expansions, (1, c)."""
     variance: Array
-    """At each time."""
+    """At each time, (m,)."""
     first: Array
+    """The first-order indices, (d,), of the variance averaged over the times."""
     total: Array
 
 
 def decomposition(expansions: list[Expansion], modes: Array | None, weights: Array, dimension: int) -> Decomposition:
-    """The terms are orthonormal, so each one's squared coefficient is its part of the variance.
+    """Decompose a scalar's one expansion, or a series' expansions of its (c, m) ``modes``.
 
-    A series has an expansion for each of its (components, times) ``modes``, and ``weights`` are its times' shares.
+    ``weights`` are the (m,) shares of the times in the average.
     """
-    terms: list[Term] = list(dict.fromkeys(term for expansion in expansions for term in expansion.terms))
-    places = {term: row for row, term in enumerate(terms)}
-    scores = np.zeros((len(terms), len(expansions)))
+    terms = without_repeats(term for expansion in expansions for term in expansion.terms)
+    row_of = {term: row for row, term in enumerate(terms)}
+    coefficients = np.zeros((len(terms), len(expansions)))
     for column, expansion in enumerate(expansions):
-        scores[[places[term] for term in expansion.terms], column] = expansion.coefficients
-    squares = (scores[1:] if modes is None else scores[1:] @ modes) ** 2
+        coefficients[[row_of[term] for term in expansion.terms], column] = expansion.coefficients
+
+    # Row 0 is the constant. The others give each term's coefficient at each time.
+    by_time = coefficients[1:] if modes is None else coefficients[1:] @ modes
+    squares = by_time**2
     parts = squares @ weights
-    first, total = np.zeros((2, dimension))
-    for term, share in zip(terms[1:], parts / (parts.sum() or 1), strict=True):
-        total[[column for column, _ in term]] += share
-        if len(term) == 1:
-            first[term[0][0]] += share
-    return Decomposition(scores[:1], squares.sum(axis=0), first, total)
+    shares = parts / (parts.sum() or 1)  # without any variance, every index is 0
+    first, total = np.zeros(dimension), np.zeros(dimension)
+    for term, share in zip(terms[1:], shares, strict=True):
+        columns = [column for column, _ in term]
+        total[columns] += share
+        if len(columns) == 1:
+            first[columns] += share
+    return Decomposition(coefficients[:1], squares.sum(axis=0), first, total)
 
 
 def variance_beyond(expansion: Expansion, inputs: Inputs, low: Array, high: Array) -> float:
     """The share of the variance that comes from outside a box, over and above the probability of being there.
 
-    Inside, it is c' G c, where G is the product over the inputs of E[p_j p_k; low <= x <= high].
+    With c the coefficients but the constant's, the variance is c'c, and the part from inside the box is c' G c, where
+
+        G_st = product over the inputs of E[p_s(x) p_t(x); low <= x <= high]
+
+    and p_s is the factor of term s in that input. The result is (1 - c' G c / c'c) - (1 - P(inside)). This measure is
+    uqflow's own.
     """
     terms, coefficients = expansion.terms[1:], expansion.coefficients[1:]
     if not coefficients.any():
         return 0.0
-    products, inside_probability = np.ones((len(terms), len(terms))), 1.0
+    gram = np.ones((len(terms), len(terms)))
+    inside_probability = 1.0
     for column in {column for term in terms for column, _ in term}:
         degrees = np.array([dict(term).get(column, 0) for term in terms])
         atoms, weights = inputs.laws[column].atoms
-        inside = (atoms >= low[column]) & (atoms <= high[column])
-        values = expansion.bases[column].values(atoms[inside], degrees.max())
-        products *= ((values * weights[inside]) @ values.T)[np.ix_(degrees, degrees)]
-        inside_probability *= weights[inside].sum()
-    return float(inside_probability - coefficients @ products @ coefficients / (coefficients @ coefficients))
+        is_inside = (atoms >= low[column]) & (atoms <= high[column])
+        values = expansion.bases[column].values(atoms[is_inside], degrees.max())
+        by_degrees = (values * weights[is_inside]) @ values.T
+        gram *= by_degrees[np.ix_(degrees, degrees)]
+        inside_probability *= weights[is_inside].sum()
+    return float(inside_probability - coefficients @ gram @ coefficients / (coefficients @ coefficients))
 
 
 def rests_beyond_runs(expansion: Expansion, inputs: Inputs, points: Array) -> bool:
-    """Whether the variance owes much to what the polynomial does where there is no run."""
+    """Whether the variance owes much to what the polynomial does where there is none of the (n, d) runs."""
     low, high = points.min(axis=0), points.max(axis=0)
-    near = low - 0.1 * (high - low), high + 0.1 * (high - low)
-    far = inputs.from_scores(np.full((2, inputs.dimension), [[-FAR_SCORE], [FAR_SCORE]]))
-    return (
-        variance_beyond(expansion, inputs, *near) > MOST_BEYOND_RUNS
-        or variance_beyond(expansion, inputs, np.minimum(far[0], low), np.maximum(far[1], high)) > MOST_FAR_OUT
-    )
+    if variance_beyond(expansion, inputs, *with_margin(low, high)) > MOST_BEYOND_RUNS:
+        return True
+    far_low, far_high = inputs.from_scores(np.full((2, inputs.dimension), [[-FAR_SCORE], [FAR_SCORE]]))
+    return variance_beyond(expansion, inputs, np.minimum(far_low, low), np.maximum(far_high, high)) > MOST_FAR_OUT

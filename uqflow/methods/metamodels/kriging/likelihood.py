@@ -1,7 +1,10 @@
-"""Fitting a Gaussian process's lengths and noise.
+"""Fitting a Gaussian process: the search for the lengths, nugget and regularity that minimise a criterion.
 
-scikit-learn and OpenTURNS do this too, several times slower (``benchmarks/metamodels.py``). Here the criterion's
-gradient is two matrix products whatever the dimension, and the search starts on a few of the points.
+The criteria and their gradients are in ``criteria.py``. One evaluation costs n^3, so the search goes in stages, on more
+and more of the runs. The first tries several starts and regularities, and each later one only refines the best by
+L-BFGS-B. This staging is uqflow's own; ``benchmarks/metamodels.py`` compares its time and error with scikit-learn's.
+
+Lengths are in the unit of the features, whose standard deviation is about 1. Values are standardised during the search.
 """
 
 from __future__ import annotations
@@ -9,140 +12,83 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, optimize
 
-from uqflow.methods.metamodels.kriging.correlations import correlation
-from uqflow.methods.metamodels.kriging.gaussian_process import LEAST_NUGGET, GaussianProcess, factorise, trend_terms
+from uqflow.methods.metamodels.kriging.criteria import Criterion
+from uqflow.methods.metamodels.kriging.gaussian_process import LEAST_NUGGET, GaussianProcess, trend_terms
 from uqflow.methods.metamodels.predictor import Scaling
-from uqflow.numerics.arrays import Array, Rng, few_threads, squared_distances
+from uqflow.numerics.arrays import Array, Rng, few_threads
 
-_STAGES = ((120, 60), (400, 25), (2000, 8))
-"""Points, and the most evaluations of the criterion on that many."""
+
+class _Stage(NamedTuple):
+    runs: int
+    evaluations: int
+    """The most evaluations of the criterion from one start."""
+
+
+_STAGES = (_Stage(runs=120, evaluations=60), _Stage(runs=400, evaluations=25), _Stage(runs=2000, evaluations=8))
+"""Each stage starts nearer to the optimum than the one before, and pays more for an evaluation. Runs beyond those of
+the last stage are used to predict, but not to fit the parameters."""
+_RUNS_PER_TREND_TERM, _RUNS_PER_LENGTH = 4, 10
+"""The first stage grows, up to the size of the second, until it has this many runs for each thing that it fits."""
+_STAGE_SLACK = 1.3
+"""A stage takes all the runs if they are under this many times its size. That about doubles its cost, and saves one."""
+
+_LONG_START, _SHORT_START, _MIDDLE_START = 2, 0.3, 1
+"""The first lengths, in units of sqrt(f), as the distances between points grow so. A likelihood often has one optimum
+with long lengths and one with short ones."""
+_NOISY_START = 1e-2
+"""The first nugget of a noisy fit: a noise of a tenth of the Gaussian process's deviation."""
 _NOISE_EVIDENCE = 4.0
+"""The log-likelihood that a noise must gain to be kept, where the data decide. Solvers are mostly exact, and a noise
+would smooth real detail away, so it has to be about 50 times likelier."""
+_SMOOTHNESS_EVIDENCE = 2
+"""The same for a regularity above the first. It claims smaller errors, so it has to be about 7 times likelier."""
+_SMOOTHER_LOG_SHRINK = 1.0
+"""A smoother correlation function fits the same runs with shorter lengths, so its search starts from lengths / e."""
+_LEAST_NOISY_NUGGET = 1e-10
+"""An earlier fit whose nugget is over this has found a noise. A smaller one only served to factorise its matrix."""
+
+_SHORTEST, _LONGEST = 0.02, 1e5
+"""Bounds on a length. At the first, runs are all but uncorrelated; at the second, the feature has no effect."""
+_MOST_LOG_NUGGET = 4.0
+"""At this bound, noise makes 98% of the variance."""
+_RUNS_AT_LEAST_NUGGET = 100
+"""With more runs, the least nugget grows in proportion, as the rounding errors of the factorisation do."""
+_OPTIMISER_OPTIONS = {"maxls": 5, "ftol": 1e-5, "gtol": 1e-3}
+"""For L-BFGS-B, on the score per run. They are loose: predictions change little near the optimum, where rounding errors
+in an ill-conditioned score would make long line searches fail."""
+_THREADED_RUNS = 1000
+"""Matrices smaller than this are factorised in one thread."""
 
 
 @dataclass(frozen=True)
 class Settings:
+    """What kind of Gaussian process to fit."""
+
     regularities: Sequence[float] = (2.5,)
-    """The likeliest is taken."""
+    """The values of Matern's nu to try. The first is searched most thoroughly, and the likeliest is taken."""
     degree: int = 0
+    """Of the trend: 0, 1 or 2."""
     criterion: str = "reml"
+    """One of "reml", "likelihood" and "loo"."""
     noise: bool | float | None = None
-    """Whether to fit one; or its standard deviation; or None, to fit one if the likelihood asks for it."""
+    """Whether to fit a noise; or its known standard deviation; or None, to fit one if the criterion clearly gains."""
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Guess:
+    """A point of the search."""
+
     logs: Array
-    """Of the lengths, and last of the nugget."""
+    """The logarithms of the f lengths, and then that of the nugget."""
     regularity: float
-    noisy: bool
+    is_noisy: bool
+    """Whether the nugget is free. If not, it stays at its least."""
     score: float = math.inf
     variance: float = 1.0
-
-
-class _Criterion:
-    """Minus the logarithm of the likelihood, with the trend and the variance profiled out; or its leave-one-out kin."""
-
-    def __init__(self, features: Array, values: Array, repeats: Array, settings: Settings) -> None:
-        self.features, self.values, self.repeats, self.settings = features, values, repeats, settings
-        trend = trend_terms(features, settings.degree)
-        triangle, order = linalg.qr(trend, mode="r", pivoting=True)
-        self.terms = np.sort(
-            order[: min(int((np.abs(np.diag(triangle)) > 1e-8 * abs(triangle[0, 0])).sum()), len(values) - 1)]
-        )
-        self.trend = trend[:, self.terms]
-
-    def __call__(self, logs: Array, regularity: float) -> tuple[float, Array, float]:
-        """The score, its gradient, and the process's variance."""
-        size, scaled = len(self.values), self.features / np.exp(logs[:-1])
-        matrix, slope = correlation(squared_distances(scaled, scaled), regularity, slope=True)
-        factor, nugget = factorise(matrix, math.exp(logs[-1]), self.repeats)
-        basis, triangle = np.linalg.qr(linalg.solve_triangular(factor, self.trend, lower=True, check_finite=False))
-        white = linalg.solve_triangular(factor, self.values, lower=True, check_finite=False)
-        white -= basis @ (basis.T @ white)
-        back = linalg.solve_triangular(
-            factor, np.column_stack([white, basis]), lower=True, trans="T", check_finite=False
-        )
-        weights, spanned = back[:, 0], back[:, 1:]
-        score = np.log(factor.diagonal()).sum()
-        lower = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-        if self.settings.criterion == "loo":
-            precision = lower + np.tril(lower, -1).T - spanned @ spanned.T
-            errors = weights / precision.diagonal()
-            total, pull = errors @ errors + 1e-300, precision @ (errors / precision.diagonal())
-            sensitivity = (precision * (errors**2 / precision.diagonal())) @ precision - np.outer(pull, weights)
-            sensitivity *= 2 * size / total
-            score, variance = size / 2 * math.log(total), float(errors @ weights / size)
-        else:
-            restricted = self.settings.criterion == "reml"
-            freedom = size - restricted * len(self.terms)
-            variance = (white @ white + 1e-300) / freedom
-            score += restricted * np.log(np.abs(triangle.diagonal())).sum() + freedom / 2 * math.log(variance)
-            known = self.settings.noise if isinstance(self.settings.noise, float) else 0.0
-            ratio = variance * nugget / known**2 if known else 1.0  # a known noise ties the variance to the nugget
-            score, variance = score + freedom / 2 * (ratio - 1 - math.log(ratio)), variance / ratio
-            # Only the symmetric part counts, so the inverse's lower triangle, doubled, stands for all of it.
-            lower *= 2
-            np.fill_diagonal(lower, lower.diagonal() / 2)
-            update = np.column_stack([weights / math.sqrt(variance), *[spanned] * restricted])
-            sensitivity = linalg.blas.dgemm(-1.0, update, update, 1.0, lower, trans_b=True, overwrite_c=True).T
-            noise_slope = freedom / 2 * (ratio - 1)
-        of_nugget = nugget * (sensitivity.diagonal() / self.repeats).sum() / 2
-        of_nugget += 0 if self.settings.criterion == "loo" else noise_slope
-        sensitivity *= slope
-        np.fill_diagonal(sensitivity, 0)
-        sums = sensitivity.sum(axis=0) + sensitivity.sum(axis=1)
-        of_lengths = sums @ scaled**2 / 2 - (scaled * (sensitivity @ scaled)).sum(axis=0)
-        return float(score), np.append(of_lengths, of_nugget), variance
-
-    def improve(self, guess: _Guess, evaluations: int) -> _Guess:
-        best = replace(guess, score=math.inf)
-        size = len(self.values)
-
-        def objective(logs: Array) -> tuple[float, Array]:
-            score, gradient, variance = self(logs, guess.regularity)
-            if score < best.score:
-                best.logs, best.score, best.variance = logs.copy(), score, variance
-            return score / size, gradient / size
-
-        floor = math.log(LEAST_NUGGET * max(1, size / 100))
-        bounds = [(math.log(0.02), math.log(1e5))] * (len(guess.logs) - 1) + [(floor, 4.0 if guess.noisy else floor)]
-        options = {"maxfun": evaluations, "maxls": 5, "ftol": 1e-5, "gtol": 1e-3}
-        with few_threads(size < 1000):
-            optimize.minimize(
-                objective,
-                np.clip(guess.logs, *np.transpose(bounds)),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=bounds,
-                options=options,
-            )
-        return best
-
-
-def _first_guess(criterion: _Criterion, settings: Settings, evaluations: int) -> _Guess:
-    dimension = criterion.features.shape[1]
-
-    def start(length: float, noisy: bool) -> _Guess:
-        logs = np.log([length * math.sqrt(dimension)] * dimension + [1e-2 if noisy else LEAST_NUGGET])
-        return criterion.improve(_Guess(logs, settings.regularities[0], noisy), evaluations)
-
-    def merit(guess: _Guess) -> float:
-        return guess.score + _NOISE_EVIDENCE * guess.noisy
-
-    kinds = [False, True] if settings.noise is None else [bool(settings.noise)]
-    best = min((start(length, noisy) for length, noisy in ((2, kinds[0]), (0.3, kinds[0]), (1, kinds[-1]))), key=merit)
-    guesses = [best]
-    for regularity in settings.regularities[1:]:
-        shorter = np.append(
-            np.minimum(best.logs[:-1], best.logs[:-1] - (1.0 if regularity > best.regularity else 0)), best.logs[-1]
-        )
-        guesses.append(criterion.improve(replace(best, logs=shorter, regularity=regularity), evaluations // 2))
-    # A smoother kernel promises more than it may keep, so it has to be clearly likelier.
-    return min(guesses, key=lambda guess: merit(guess) + 2 * (guess.regularity > best.regularity))
 
 
 def fit_gaussian_process(
@@ -154,37 +100,124 @@ def fit_gaussian_process(
     repeats: Array | None = None,
     start: GaussianProcess | None = None,
 ) -> GaussianProcess:
-    """``start`` is an earlier fit with the same scaling, whose parameters are then only refined."""
-    scaling = scaling or (start.scaling if start else Scaling.of(points))
-    features, repeats = scaling(points), np.ones(len(values)) if repeats is None else repeats
-    order, guess, used = rng.permutation(len(values)), None, 0
-    if start:
-        guess = _Guess(
-            np.log([*start.lengths, start.nugget]), start.regularity, bool(settings.noise) or start.nugget > 1e-10
+    """Fit a Gaussian process to (n,) values at (n, d) points.
+
+    ``repeats`` says how many runs each value is the mean of. ``start`` is an earlier fit with the same scaling, whose
+    parameters are then only refined. ``rng`` chooses the runs of the early stages.
+    """
+    if scaling is None:
+        scaling = start.scaling if start else Scaling.of(points)
+    if repeats is None:
+        repeats = np.ones(len(values))
+    features = scaling(points)
+    unit = values.std() or 1.0  # equal values cannot be scaled
+    standardised = (values - values.mean()) / unit
+    known_noise = settings.noise / unit if isinstance(settings.noise, float) else None
+
+    order = rng.permutation(len(values))
+    guess = _guess_from(start, settings) if start else None
+    for stage in _stages(features, settings.degree, is_refinement=start is not None):
+        rows = order[: stage.runs]
+        criterion = Criterion(
+            features[rows], standardised[rows], repeats[rows], settings.degree, settings.criterion, known_noise
         )
-    unit = values.std() or 1.0
-    scaled = replace(settings, noise=settings.noise / unit) if isinstance(settings.noise, float) else settings
-    for most, evaluations in _STAGES[1:] if start else _STAGES:
-        most = max(
-            most, min(400, 4 * trend_terms(features[:1], settings.degree).size), min(400, 10 * features.shape[1])
-        )
-        rows = order[: len(values) if len(values) < 1.3 * most else most]
-        if len(rows) > used:
-            used = len(rows)
-            criterion = _Criterion(features[rows], (values[rows] - values.mean()) / unit, repeats[rows], scaled)
-            guess = criterion.improve(guess, evaluations) if guess else _first_guess(criterion, settings, evaluations)
+        if guess is None:
+            guess = _explore(criterion, settings, stage.evaluations)
+        else:
+            guess = _descend(criterion, guess, stage.evaluations)
     assert guess is not None
-    lengths, nugget = np.exp(guess.logs[:-1]), math.exp(guess.logs[-1])
-    variance = guess.variance * unit**2
     return GaussianProcess(
-        scaling,
-        features,
-        values,
-        repeats,
-        lengths,
-        guess.regularity,
-        nugget,
-        variance,
-        settings.degree,
-        criterion.terms,
+        scaling=scaling,
+        features=features,
+        values=values,
+        repeats=repeats,
+        lengths=np.exp(guess.logs[:-1]),
+        regularity=guess.regularity,
+        nugget=math.exp(guess.logs[-1]),
+        variance=guess.variance * unit**2,
+        degree=settings.degree,
+        terms=criterion.terms,
     )
+
+
+def _stages(features: Array, degree: int, is_refinement: bool) -> list[_Stage]:
+    """The stages for these (n, f) features, each with more runs than the last. A refinement skips the first."""
+    size, dimension = features.shape
+    term_count = trend_terms(features[:1], degree).size
+    fewest = min(_STAGES[1].runs, max(_RUNS_PER_TREND_TERM * term_count, _RUNS_PER_LENGTH * dimension))
+    stages: list[_Stage] = []
+    for stage in _STAGES[1:] if is_refinement else _STAGES:
+        runs = max(stage.runs, fewest)
+        if size < _STAGE_SLACK * runs:
+            runs = size
+        if not stages or runs > stages[-1].runs:
+            stages.append(_Stage(runs, stage.evaluations))
+    return stages
+
+
+def _guess_from(earlier: GaussianProcess, settings: Settings) -> _Guess:
+    is_noisy = bool(settings.noise) or earlier.nugget > _LEAST_NOISY_NUGGET
+    return _Guess(np.log([*earlier.lengths, earlier.nugget]), earlier.regularity, is_noisy)
+
+
+def _explore(criterion: Criterion, settings: Settings, evaluations: int) -> _Guess:
+    """The first stage: descend from three starts at the first regularity, and from the best of them at each other."""
+    dimension = criterion.features.shape[1]
+
+    def descend_from(length: float, is_noisy: bool) -> _Guess:
+        nugget = _NOISY_START if is_noisy else LEAST_NUGGET
+        logs = np.log([length * math.sqrt(dimension)] * dimension + [nugget])
+        return _descend(criterion, _Guess(logs, settings.regularities[0], is_noisy), evaluations)
+
+    must_be_noisy = bool(settings.noise)
+    may_be_noisy = must_be_noisy or settings.noise is None
+    starts = [(_LONG_START, must_be_noisy), (_SHORT_START, must_be_noisy), (_MIDDLE_START, may_be_noisy)]
+    first = min((descend_from(*start) for start in starts), key=_penalised_score)
+
+    guesses = [first]
+    for regularity in settings.regularities[1:]:
+        logs = first.logs.copy()
+        if regularity > first.regularity:
+            logs[:-1] -= _SMOOTHER_LOG_SHRINK
+        guesses.append(_descend(criterion, replace(first, logs=logs, regularity=regularity), evaluations // 2))
+    return min(guesses, key=lambda guess: _penalised_score(guess, is_smoother=guess.regularity > first.regularity))
+
+
+def _penalised_score(guess: _Guess, is_smoother: bool = False) -> float:
+    """The score by which guesses compete: a noise and a higher regularity must each bring their evidence."""
+    score = guess.score
+    if guess.is_noisy:
+        score += _NOISE_EVIDENCE
+    if is_smoother:
+        score += _SMOOTHNESS_EVIDENCE
+    return score
+
+
+def _descend(criterion: Criterion, guess: _Guess, evaluations: int) -> _Guess:
+    """Run L-BFGS-B from a guess. The result is the best point that it evaluated, since it may end on a failed step."""
+    from scipy import optimize  # slow to import
+
+    size = len(criterion.values)
+    best = replace(guess, score=math.inf)  # a score on other runs does not compare
+
+    def score_per_run(logs: Array) -> tuple[float, Array]:
+        nonlocal best
+        found = criterion(logs, guess.regularity)
+        if found.score < best.score:
+            best = replace(guess, logs=logs.copy(), score=found.score, variance=found.variance)
+        return found.score / size, found.gradient / size
+
+    bounds = _bounds(guess, size)
+    start = np.clip(guess.logs, *np.transpose(bounds))
+    options = {"maxfun": evaluations, **_OPTIMISER_OPTIONS}
+    with few_threads(size < _THREADED_RUNS):
+        optimize.minimize(score_per_run, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return best
+
+
+def _bounds(guess: _Guess, size: int) -> list[tuple[float, float]]:
+    """The least and the greatest value of each of a guess's logarithms."""
+    of_length = (math.log(_SHORTEST), math.log(_LONGEST))
+    least = math.log(LEAST_NUGGET * max(1, size / _RUNS_AT_LEAST_NUGGET))
+    of_nugget = (least, _MOST_LOG_NUGGET if guess.is_noisy else least)
+    return [of_length] * (len(guess.logs) - 1) + [of_nugget]

@@ -1,84 +1,64 @@
-"""Kriging (Rasmussen and Williams, 2006; Santner, Williams and Notz, 2003)."""
+"""The kriging step: its options, and a fit whose intervals are checked on held-out runs."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from uqflow.errors import StudyError
 from uqflow.methods.base import Context
-from uqflow.methods.metamodels.metamodel import MetamodelMethod, Training
-from uqflow.methods.metamodels.predictor import Fitted, folds
+from uqflow.methods.metamodels.kriging.intervals import check_intervals, cross_validate, is_too_low
+from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
+from uqflow.methods.metamodels.metamodel import MetamodelMethod
+from uqflow.methods.metamodels.summary import Details, OutputSummary
+from uqflow.methods.metamodels.training import ScalarFit, Training
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.options import Number, Positive
 from uqflow.report.views import Section
 from uqflow.wording import number, percent
 
-if TYPE_CHECKING:
-    from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
-    from uqflow.methods.metamodels.kriging.likelihood import Settings
-
 MAX_SIZE = 10_000
-_MOST_FOLDED, _RUNS_PER_LENGTH = 300, 12
-_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
-_NEGLIGIBLE_NOISE = 0.5
-"""Of the held-out error. The variance also sets the noise, so it is rescaled only where there is next to none."""
-_FEWEST_TO_WIDEN = 20
-"""With fewer runs, their errors have no 95% quantile."""
+"""The correlation matrix of this many runs takes 800 MB, and a fit holds several."""
+_SPARE_RUNS = 3
+"""Beyond the trend's terms: the least from which a variance and lengths can be estimated."""
+_TREND_DEGREES = {"constant": 0, "linear": 1, "quadratic": 2}
+_USUAL_REGULARITY = 2.5
+"""Twice differentiable: smooth enough for most solvers, without the ill-conditioning of the Gaussian."""
+_REGULARITIES_TRIED = (_USUAL_REGULARITY, 1.5, 3.5, math.inf)
+"""Those that have closed forms, but for 1/2, whose paths are nowhere differentiable."""
+_NOTABLE_NOISE = 0.05
+"""A noise that nobody declared is reported from this share of the output's deviation. A smaller one costs under 0.003
+of Q2."""
 
 
-def _validated(process: GaussianProcess, training: Training, settings: Settings, rng: Rng) -> tuple[Array, Array]:
-    """Each run as predicted without it, and the size of its error in the deviations that kriging claims there.
-
-    The lengths have learnt the runs that leave-one-out leaves out, which flatters the errors. So up to a few hundred
-    runs, folds refit them: afresh, and for the predictions too, where there are few runs for each length.
-    """
-    from uqflow.methods.metamodels.kriging.likelihood import fit_gaussian_process
-
-    points, values, repeats = training.points, process.values, training.repeats
-    held_out, deviations = process.leave_one_out()
-    errors = np.abs(values - held_out) / deviations
-    if not len(process.terms) + 5 < len(values) < _MOST_FOLDED:
-        return held_out, errors
-    is_thin = len(values) < _RUNS_PER_LENGTH * len(process.lengths)
-    for kept, held in folds(len(values), 10 if len(values) < 60 and is_thin else 5, rng):
-        start = None if is_thin else process
-        part = fit_gaussian_process(points[kept], values[kept], settings, rng, process.scaling, repeats[kept], start)
-        predicted, noise = part.predict(points[held]), np.sqrt(part.nugget * part.variance / repeats[held])
-        errors[held] = np.abs(values[held] - predicted) / np.hypot(part.std(points[held]), noise)
-        if is_thin:
-            held_out[held] = predicted
-    return held_out, errors
-
-
-def _widening(errors: Array) -> float:
-    """The factor on the deviation with which 95% of these standardised errors lie inside their intervals.
-
-    The likelihood fixes the variance by the average error, and a solver's errors have longer tails than normal ones.
-    """
-    rank = min(len(errors), math.ceil(0.95 * (len(errors) + 1)))
-    return max(1.0, float(np.nan_to_num(np.sort(errors)[rank - 1])) / 1.96)
-
-
-def _coverage_once_widened(errors: Array) -> float:
-    """Each half of the runs is judged with the other's factor; with their own, they would be covered by design."""
-    even, odd = errors[::2], errors[1::2]
-    return float(np.mean(np.append(even <= 1.96 * _widening(odd), odd <= 1.96 * _widening(even))))
+@dataclass(frozen=True)
+class KrigingDetails(Details):
+    kernel: str
+    """The correlation function: "matern" or "gaussian"."""
+    regularity: float
+    widening: float
+    """The factor by which the standard deviation was raised."""
+    lengths: dict[str, float]
+    """By input, in standard deviations. A categorical input has a length for each category, and shows its last."""
+    nugget: float
+    noise: float
+    """The standard deviation of one run's noise."""
+    coverage: float
+    """The share of held-out runs that the 95% intervals hold."""
 
 
 class Kriging(MetamodelMethod):
     """A Gaussian process with a length for each input. It also predicts its own error."""
 
     kernel: Literal["matern", "gaussian"] | None = None
-    """By default the likeliest of Matern 3/2, 5/2 and 7/2 and the Gaussian."""
+    """The correlation function. By default the likeliest of Matern 3/2, 5/2 and 7/2 and the Gaussian."""
     regularity: Annotated[Number, Field(ge=0.5, le=20)] | None = None
     """Matern's nu; 2.5 if only the kernel is given. 0.5, 1.5, 2.5 and 3.5 are the fastest."""
     trend: Literal["constant", "linear", "quadratic"] = "constant"
-    """The polynomial around which the process varies."""
+    """The polynomial around which the Gaussian process varies."""
     criterion: Literal["reml", "likelihood", "loo"] = "reml"
     """What the lengths optimise: the restricted likelihood, the plain one, or the leave-one-out error."""
     noise: Annotated[bool, Field(strict=True)] | Positive | None = None
@@ -95,59 +75,64 @@ class Kriging(MetamodelMethod):
     def size_problem(self, size: int, dimension: int) -> str | None:
         if size > MAX_SIZE:
             return f"kriging takes up to {MAX_SIZE:,} runs, not {size:,}; use chaos or neural_network"
-        if size < (needed := math.comb(dimension + _DEGREES[self.trend], dimension) + 3):
+        needed = math.comb(dimension + _TREND_DEGREES[self.trend], dimension) + _SPARE_RUNS
+        if size < needed:
             return f"kriging with a {self.trend} trend needs at least {needed} distinct runs, not {size}"
         return None
 
-    def fit(self, training: Training, values: Array, rng: Rng) -> Fitted:
-        from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
+    def _regularities(self) -> tuple[float, ...]:
+        if self.kernel == "gaussian":
+            return (math.inf,)
+        if self.regularity:
+            return (self.regularity,)
+        if self.kernel == "matern":
+            return (_USUAL_REGULARITY,)
+        return _REGULARITIES_TRIED
 
-        stated = math.inf if self.kernel == "gaussian" else self.regularity or (2.5 if self.kernel else None)
-        has_noise = True if self.noise is None and training.stochastic else self.noise
-        settings = Settings(
-            [stated] if stated else [2.5, 1.5, 3.5, math.inf], _DEGREES[self.trend], self.criterion, has_noise
-        )
-        scaling = training.scaling()
-        process = fit_gaussian_process(training.points, values, settings, rng, scaling, training.repeats)
-        held_out, errors = _validated(process, training, replace(settings, regularities=[process.regularity]), rng)
-        widening, covered = 1.0, float(np.mean(errors <= 1.96))
-        noise = math.sqrt(process.nugget * process.variance)
-        if noise < _NEGLIGIBLE_NOISE * np.sqrt(np.mean((values - held_out) ** 2)) and len(values) >= _FEWEST_TO_WIDEN:
-            widening, covered = _widening(errors), _coverage_once_widened(errors)
-            process.variance *= widening**2
+    def _settings(self, stochastic: bool) -> Settings:
+        noise = True if self.noise is None and stochastic else self.noise
+        return Settings(self._regularities(), _TREND_DEGREES[self.trend], self.criterion, noise)
+
+    def fit(self, training: Training, values: Array, rng: Rng) -> ScalarFit:
+        settings = self._settings(training.stochastic)
+        gp = fit_gaussian_process(training.points, values, settings, rng, training.scaling(), training.repeats)
+        validation = cross_validate(gp, training.points, replace(settings, regularities=[gp.regularity]), rng)
+        intervals = check_intervals(gp, validation)
+        noise = math.sqrt(gp.noise_variance)  # as fitted, before the widening
+        gp.variance *= intervals.widening**2
+
         warnings = []
-        if covered < 0.93 - 2.5 * math.sqrt(0.0475 / len(values)):
+        if is_too_low(intervals.coverage, len(values)):
             warnings.append(
-                f"its 95% intervals hold only {percent(covered, 2)} of the left-out runs; do not rely on its variance."
+                f"its 95% intervals hold only {percent(intervals.coverage, 2)} of the left-out runs; "
+                "do not rely on its variance."
             )
-        if has_noise is None and noise > 0.05 * values.std():
+        if settings.noise is None and noise > _NOTABLE_NOISE * values.std():
             warnings.append(
                 f"a noise of {number(noise, 2)} was fitted, so the runs are smoothed. If the solver is exact, "
                 "more runs will help; if it is random, declare it 'stochastic: true'."
             )
-        lengths = {
-            training.inputs.names[owner]: length
-            for owner, length in zip(scaling.owners(), process.lengths, strict=True)
-        }
-        details = {
-            "kernel": "gaussian" if math.isinf(process.regularity) else "matern",
-            "regularity": process.regularity,
-            "widening": widening,
-        }
-        return Fitted(
-            process,
-            held_out,
-            details | {"lengths": lengths, "nugget": process.nugget, "noise": noise, "coverage": covered},
-            tuple(warnings),
+        feature_names = [training.inputs.names[column] for column in gp.scaling.feature_inputs()]
+        details = KrigingDetails(
+            kernel="gaussian" if math.isinf(gp.regularity) else "matern",
+            regularity=gp.regularity,
+            widening=intervals.widening,
+            lengths=dict(zip(feature_names, gp.lengths, strict=True)),
+            nugget=gp.nugget,
+            noise=noise,
+            coverage=intervals.coverage,
         )
+        return ScalarFit(gp, validation.predicted, details, tuple(warnings))
 
-    def show_output(self, name: str, found: dict[str, Any], context: Context, section: Section) -> None:
-        if "lengths" in found:
-            kernel = "Gaussian" if found["kernel"] == "gaussian" else f"Matern {found['regularity']:g}"
-            section.note(
-                f"{name}: {kernel} kernel, nugget {found['nugget']:.2g} (a noise of "
-                f"{context.amount(name, found['noise'], 2)}). "
-                f"Its 95% intervals hold {percent(found['coverage'], 3)} of the left-out runs."
-            )
-            rows = sorted(found["lengths"].items(), key=lambda item: item[1])
-            section.table(f"Correlation lengths of {name}", ["input", "in standard deviations"], rows)
+    def show_output(self, name: str, summary: OutputSummary, context: Context, section: Section) -> None:
+        details = summary.details
+        if not isinstance(details, KrigingDetails):
+            return
+        function = "Gaussian" if details.kernel == "gaussian" else f"Matern {details.regularity:g}"
+        section.note(
+            f"{name}: {function} correlation, nugget {details.nugget:.2g} (a noise of "
+            f"{context.amount(name, details.noise, 2)}). "
+            f"Its 95% intervals hold {percent(details.coverage, 3)} of the left-out runs."
+        )
+        shortest_first = sorted(details.lengths.items(), key=lambda item: item[1])
+        section.table(f"Correlation lengths of {name}", ["input", "in standard deviations"], shortest_first)

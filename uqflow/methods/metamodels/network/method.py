@@ -1,61 +1,55 @@
-"""A multilayer perceptron, trained by scikit-learn and kept as its weights."""
+"""The neural network step: a few shapes and weight decays are cross-validated, and the best is trained on all runs."""
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
 from uqflow.methods.base import Context
-from uqflow.methods.metamodels.metamodel import MetamodelMethod, Training
-from uqflow.methods.metamodels.predictor import Fitted, Predictor, Scaling, folds, in_chunks, q2
-from uqflow.numerics.arrays import Array, Rng, few_threads
+from uqflow.methods.metamodels.metamodel import MetamodelMethod
+from uqflow.methods.metamodels.network.perceptron import train_perceptron
+from uqflow.methods.metamodels.summary import Details, OutputSummary
+from uqflow.methods.metamodels.training import ScalarFit, Training
+from uqflow.methods.metamodels.validation import folds, q2
+from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.resampling import some_rows
 from uqflow.options import Count, OneOrMore
 from uqflow.report.views import Section
 
-_SHAPES = ([4], [16], [24, 24])
-_MOST_RUNS = 20_000
+_SMALL, _MEDIUM, _DEEP = [4], [16], [24, 24]
+"""The widths of the hidden layers that are tried. Each shape costs a training for each fold, so they are few and far
+apart."""
+_LIGHT_DECAY = 1e-3
+"""For an exact solver, whose runs should be followed closely."""
+_HEAVY_DECAY = 0.3
+"""For noisy or few runs, which a network would otherwise learn by heart."""
+_GOOD_Q2 = 0.99
+"""Under this, the heavy decay is tried too. Over it the network is not overfitting, and is trained for longer."""
+_FOLDS = 4
+"""More folds would be less pessimistic, at one training each."""
+_ITERATIONS, _LONG_ITERATIONS = 300, 1000
+"""Of L-BFGS. They bound the cost, and stopping early also limits overfitting."""
+_MOST_FOLD_RUNS, _MOST_RUNS = 3000, 20_000
+"""The runs that a fold's training and the final one use. They bound the cost, which is in proportion."""
 
 
-@dataclass
-class Network(Predictor):
-    scaling: Scaling
-    weights: list[Array]
-    biases: list[Array]
-
-    def predict(self, points: Array) -> Array:
-        def forward(some: Array) -> Array:
-            layer = self.scaling(some)
-            for weights, biases in zip(self.weights[:-1], self.biases, strict=False):
-                layer = np.tanh(layer @ weights + biases)
-            return (layer @ self.weights[-1] + self.biases[-1])[:, 0]
-
-        return in_chunks(forward, points, max(map(len, self.weights)))
+@dataclass(frozen=True)
+class NetworkDetails(Details):
+    layers: list[int]
+    decay: float
 
 
-def _train(
-    scaling: Scaling, points: Array, values: Array, layers: list[int], decay: float, steps: int, rng: Rng
-) -> Network:
-    from sklearn.neural_network import MLPRegressor
+@dataclass(frozen=True)
+class _Candidate:
+    """A shape and a weight decay, with their cross-validation."""
 
-    centre, scale = values.mean(), values.std() or 1.0
-    regressor = MLPRegressor(
-        hidden_layer_sizes=layers,
-        activation="tanh",
-        solver="lbfgs",
-        alpha=decay,
-        max_iter=steps,
-        tol=1e-9,
-        random_state=int(rng.integers(2**31)),
-    )
-    with warnings.catch_warnings(action="ignore"), few_threads():  # it is meant to stop at max_iter
-        regressor.fit(scaling(points), (values - centre) / scale)
-    weights, biases = regressor.coefs_, regressor.intercepts_
-    return Network(scaling, [*weights[:-1], weights[-1] * scale], [*biases[:-1], biases[-1] * scale + centre])
+    layers: list[int]
+    decay: float
+    held_out: Array
+    q2: float
 
 
 class NeuralNetwork(MetamodelMethod):
@@ -64,28 +58,31 @@ class NeuralNetwork(MetamodelMethod):
     layers: Annotated[OneOrMore[Annotated[Count, Field(le=1000)]], Field(min_length=1, max_length=10)] | None = None
     """The width of each hidden layer, in place of the choice among 4, 16, and 24 twice."""
 
-    def fit(self, training: Training, values: Array, rng: Rng) -> Fitted:
-        points, scaling, rows = training.points, training.scaling(), some_rows(len(values), _MOST_RUNS)
-        splits = list(folds(len(values), 4, rng))
+    def fit(self, training: Training, values: Array, rng: Rng) -> ScalarFit:
+        points, scaling = training.points, training.scaling()
+        splits = list(folds(len(values), _FOLDS, rng))  # the same for every candidate
 
-        def validated(layers: list[int], decay: float) -> tuple[float, list[int], float, Array]:
+        def cross_validated(layers: list[int], decay: float) -> _Candidate:
             held_out = np.empty(len(values))
             for kept, held in splits:
-                kept = kept[some_rows(len(kept), 3000)]
-                held_out[held] = _train(scaling, points[kept], values[kept], layers, decay, 300, rng).predict(
-                    points[held]
-                )
-            return q2(values, held_out), layers, decay, held_out
+                rows = kept[some_rows(len(kept), _MOST_FOLD_RUNS)]
+                network = train_perceptron(scaling, points[rows], values[rows], layers, decay, _ITERATIONS, rng)
+                held_out[held] = network.predict(points[held])
+            return _Candidate(layers, decay, held_out, q2(values, held_out))
 
-        best = max(
-            (validated(layers, 1e-3) for layers in ([self.layers] if self.layers else _SHAPES)),
-            key=lambda trial: trial[0],
-        )
-        if best[0] < 0.99:
-            best = max(best, validated(self.layers or _SHAPES[1], 0.3), key=lambda trial: trial[0])
-        network = _train(scaling, points[rows], values[rows], best[1], best[2], 1000 if best[0] > 0.99 else 300, rng)
-        return Fitted(network, best[3], {"layers": best[1], "decay": best[2]})
+        shapes = [self.layers] if self.layers else [_SMALL, _MEDIUM, _DEEP]
+        best = max((cross_validated(layers, _LIGHT_DECAY) for layers in shapes), key=lambda candidate: candidate.q2)
+        if best.q2 < _GOOD_Q2:
+            smoother = cross_validated(self.layers or _MEDIUM, _HEAVY_DECAY)
+            if smoother.q2 > best.q2:
+                best = smoother
 
-    def show_output(self, name: str, found: dict[str, Any], context: Context, section: Section) -> None:
-        if "layers" in found:
-            section.note(f"{name}: hidden layers of {found['layers']} units, weight decay {found['decay']:g}.")
+        rows = some_rows(len(values), _MOST_RUNS)
+        iterations = _LONG_ITERATIONS if best.q2 > _GOOD_Q2 else _ITERATIONS
+        network = train_perceptron(scaling, points[rows], values[rows], best.layers, best.decay, iterations, rng)
+        return ScalarFit(network, best.held_out, NetworkDetails(best.layers, best.decay))
+
+    def show_output(self, name: str, summary: OutputSummary, context: Context, section: Section) -> None:
+        details = summary.details
+        if isinstance(details, NetworkDetails):
+            section.note(f"{name}: hidden layers of {details.layers} units, weight decay {details.decay:g}.")
