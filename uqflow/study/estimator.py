@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import os
 import warnings
 from collections.abc import Mapping
@@ -24,6 +25,10 @@ from uqflow.models.model import Runs
 from uqflow.numerics.arrays import Array
 from uqflow.options import parse
 from uqflow.study import registry
+
+_HAS_NEW_KEYWORD = "ensure_all_finite" in inspect.signature(check_array).parameters
+_ALLOW_NAN = {"ensure_all_finite" if _HAS_NEW_KEYWORD else "force_all_finite": "allow-nan"}
+"""For ``check_array``, whose keyword scikit-learn 1.6 renamed."""
 
 
 class Metamodel(RegressorMixin, BaseEstimator):
@@ -131,7 +136,7 @@ def _observed_inputs(X: Any) -> tuple[Inputs, Array]:
 
 
 def _runs(y: Any, size: int) -> Runs:
-    values = check_array(y, dtype=float, ensure_2d=False, ensure_all_finite="allow-nan")
+    values = check_array(y, dtype=float, ensure_2d=False, **_ALLOW_NAN)
     if len(values) != size:
         raise ValueError(f"X has {size} rows and y has {len(values)}")
     if values.ndim == 1:

@@ -70,6 +70,15 @@ def test_scikit_learns_conventions(tmp_path):
         model.predict(x[:, :1])
 
 
+@pytest.mark.filterwarnings("ignore:1 of 10 runs failed", "ignore:No run has x0 = 9")
+def test_from_python_a_nan_is_a_failed_run_and_an_infinity_is_refused():
+    x = np.arange(10.0)[:, None]
+    model = uqflow.Metamodel("polynomial").fit(x, np.append(2 * x[:9, 0], np.nan))
+    assert model.predict([[9.0]]) == pytest.approx(18)
+    with pytest.raises(ValueError, match="infinity"):
+        model.fit(x, np.append(x[:9, 0], np.inf))
+
+
 def test_a_weak_metamodel_is_flagged_in_the_steps_that_rest_on_it(tmp_path):
     steps = {
         "runs": {"design": "lhs", "size": 50},
