@@ -1,4 +1,7 @@
-"""Efficient global optimisation (Jones, Schonlau and Welch, 1998), in batches by the kriging believer."""
+"""Efficient global optimisation [SMT-EGO]: a space-filling design, and then batches of runs chosen on kriging.
+
+``search.py`` chooses each batch. This module spends the budget, and judges whether the search has settled.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +15,10 @@ from scipy.special import stdtrit
 
 from uqflow.errors import StepError, StudyError
 from uqflow.formulas.syntax import parse_formula
-from uqflow.inputs.joint import Inputs
-from uqflow.inputs.rare_values import states
 from uqflow.methods.base import HIDDEN, Context, Decisive, Forecast, Method, ModelStep, Plan, Quantity, Result
 from uqflow.methods.blind_spots import unseen_states
 from uqflow.methods.designs.optimise import optimise
+from uqflow.methods.optimization.cube import Cube
 from uqflow.methods.optimization.search import Search
 from uqflow.methods.rare_events.event import LimitState, read_event
 from uqflow.methods.sample import Sample, Scheme
@@ -28,13 +30,28 @@ from uqflow.report.views import Panel, Section
 from uqflow.wording import count, span
 
 _SCHEME = Scheme("the points of a search", representative=False)
-_TAIL = 0.001
+
+MAX_DIMENSION = 50
+"""Beyond this, the runs that a budget allows cannot fit a length for each input."""
+_SPARE_RUNS = 4
+"""A search needs this many more runs than inputs, for kriging's trend and variance."""
+_LEAST_SPARE_BUDGET = _SPARE_RUNS + 2
+"""And the budget two more, the fewest from which a random solver's optimum gets an interval."""
+_FIRST_DESIGN_DIVISOR = 4
+"""The first design takes a quarter of the budget. More would explore better, and leave less for closing in."""
+_FEWEST_FIRST_PER_INPUT, _MOST_FIRST_PER_INPUT = 2, 10
+"""Bounds on the first design: the fewest that can fit a length for each input, and the customary size for kriging."""
 CONFIRMING_SHARE, FEWEST_CONFIRMING = 0.2, 4
-"""Of the budget, for a random solver: fresh runs at the chosen point, which no choice has made lucky."""
+"""For a random solver, this share of the budget, or this many runs, go to fresh runs at the chosen point. The search's
+own runs there would be biased, since it chose the point for their luck."""
 RUNS_PER_INPUT = 8
 """With fewer, kriging has not seen enough of the space for the search to have settled."""
 LATE_GAIN = 0.02
-"""The search has not settled if its last batch gained this share of the runs' spread."""
+"""The search has not settled if its last batch gained this share of the runs' standard deviation."""
+_SEED_SPREAD_DIVISOR = 50
+"""Nightly checks let another seed end a fiftieth of the runs' standard deviation away: what counts as settled above."""
+_NEGLIGIBLE_WIDTH = 1e-9
+"""An interval narrower than this share of its value is rounding: the solver's noise spares that output."""
 
 
 @dataclass
@@ -43,6 +60,7 @@ class EgoResult(Result):
     point: dict[str, Any]
     value: float
     outputs: dict[str, float]
+    """Every scalar output at the best point."""
     calls: int
     failed: int
     history: Array = field(metadata=HIDDEN)
@@ -51,70 +69,71 @@ class EgoResult(Result):
     """For a random solver: the 95% interval of ``value``, which is the mean of fresh runs at the point."""
 
 
-class _Cube:
-    """The inputs' ranges as the unit cube. The values of a discrete input have equal slices, however improbable."""
-
-    def __init__(self, inputs: Inputs) -> None:
-        self.inputs = inputs
-        self.edges = np.array([0 if np.isfinite(law.high - law.low) else _TAIL for law in inputs.laws])
-        self.discrete = np.array([law.discrete for law in inputs.laws])
-        self.states = {column: found[0] for column, law in enumerate(inputs.laws) if (found := states(law))}
-
-    def _slices(self, unit: Array, column: int) -> Array:
-        size = len(self.states[column])
-        return np.clip(np.ceil(unit[:, column] * size).astype(int) - 1, 0, size - 1)
-
-    def placed(self, unit: Array) -> Array:
-        points = self.inputs.from_unit(self.edges + unit * (1 - 2 * self.edges))
-        for column, values in self.states.items():
-            points[:, column] = values[self._slices(unit, column)]
-        return points
-
-    def snapped(self, unit: Array) -> Array:
-        """Into the cube; and a discrete input to the middle of its value's slice, so that no point is run twice."""
-        unit = np.clip(unit, 0, 1)
-        if not self.discrete.any():
-            return unit
-        middles = (self.inputs.to_unit(self.placed(unit)) - self.edges) / (1 - 2 * self.edges)
-        for column, values in self.states.items():
-            middles[:, column] = (self._slices(unit, column) + 0.5) / len(values)
-        return np.where(self.discrete, middles, unit)
-
-
 class _Trials:
-    """The runs made so far."""
+    """The n runs that a search has made so far."""
 
-    def __init__(self, step: Ego, context: Context) -> None:
-        self.context, self.cube = context, _Cube(context.inputs)
-        self.name, self.sign = step.minimize or step.maximize or "", 1 if step.minimize else -1
-        events = [read_event(text, context.inputs, context.model.outputs) for text in step.constraints]
-        self.limits = [LimitState(event, context.inputs, context.model, 0, False) for event in events]
+    runs: Runs
+    points: Array
+    """In the inputs' own units, (n, d)."""
+    values: Array
+    """Of the output that is optimised, (n,); NaN where a run failed."""
+    margins: list[Array]
+    """For each constraint, by how much each run meets it: negative if it does not."""
+    is_feasible: Array
+    """Whether each run succeeded and met every constraint."""
+
+    def __init__(self, output: str, is_minimised: bool, constraints: list[str], context: Context) -> None:
+        self.output = output
+        self.sign = 1 if is_minimised else -1
+        self.context = context
+        self.cube = Cube(context.inputs)
+        # These only read margins from runs that are made here, so they need no budget.
+        events = [read_event(text, context.inputs, context.model.outputs) for text in constraints]
+        self.limits = [
+            LimitState(event, context.inputs, context.model, budget=0, failed_is_event=False) for event in events
+        ]
         self.unit = np.empty((0, context.inputs.dimension))
+        """The points in the unit cube, (n, d)."""
         self.batches: list[Runs] = []
 
-    def add(self, unit: Array) -> None:
-        self.batches.append(self.context.model(self.cube.placed(unit)))
-        self.unit, self.runs = np.vstack([self.unit, unit]), Runs.join(self.batches)
-        self.points, self.values = self.cube.placed(self.unit), self.runs.scalar(self.name)[1]
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    @property
+    def costs(self) -> Array:
+        """The values, with the sign that makes the least one the best."""
+        return self.sign * self.values
+
+    def run(self, unit: Array) -> None:
+        """Run the model at a batch of points of the unit cube."""
+        self.batches.append(self.context.model(self.cube.to_inputs(unit)))
+        self.unit = np.vstack([self.unit, unit])
+        self.runs = Runs.join(self.batches)
+        self.points = self.cube.to_inputs(self.unit)
+        _, self.values = self.runs.scalar(self.output)
         self.margins = [limit.margins(self.points, self.runs) for limit in self.limits]
-        self.feasible = np.all([self.runs.ok, *(margin >= 0 for margin in self.margins)], axis=0)
+        self.is_feasible = np.all([self.runs.ok, *(margin >= 0 for margin in self.margins)], axis=0)
 
     def search(self, rng: Rng) -> Search:
-        return Search(self.unit, self.sign * self.values, self.margins, self.context.model.stochastic, rng)
+        return Search(self.unit, self.costs, self.margins, self.context.model.stochastic, rng)
+
+    def infeasible_error(self) -> StepError:
+        runs = count(len(self), "run")
+        return StepError(f"none of {runs} meets the constraints; raise the budget, or loosen them")
 
     def result(self, rows: Array, warnings: list[str]) -> EgoResult:
-        """The optimum is the mean of these runs, all at one point."""
+        """The result whose optimum is the mean of these runs, which are all at one point."""
         inputs, runs, point = self.context.inputs, self.runs, self.points[rows[:1]]
         if runs.failed:
-            warnings.insert(0, f"{count(runs.failed, 'run')} failed, and the search kept away from there.")
+            warnings = [f"{count(runs.failed, 'run')} failed, and the search kept away from there.", *warnings]
         return EgoResult(
-            self.name,
-            inputs.describe(point[0]),
-            self.values[rows].mean(),
-            {name: values[rows].mean() for name, values in runs.scalars.items()},
-            len(runs),
-            runs.failed,
-            np.where(self.feasible, self.values, np.nan),
+            output=self.output,
+            point=inputs.describe(point[0]),
+            value=self.values[rows].mean(),
+            outputs={name: values[rows].mean() for name, values in runs.scalars.items()},
+            calls=len(runs),
+            failed=runs.failed,
+            history=np.where(self.is_feasible, self.values, np.nan),
             warnings=warnings + unseen_states(inputs, self.points, "Raise the budget."),
             sample=Sample(inputs, self.points, _SCHEME, runs),
             decisive=Decisive(point, np.ones(1)),
@@ -147,6 +166,12 @@ class Ego(Method):
             raise StudyError("give either minimize or maximize, with the name of an output")
         return self
 
+    @property
+    def _output(self) -> str:
+        output = self.maximize if self.minimize is None else self.minimize
+        assert output is not None
+        return output
+
     def plan(self, plan: Plan) -> Forecast:
         try:
             plan.check_output(self.minimize or self.maximize)
@@ -157,105 +182,128 @@ class Ego(Method):
                 read_event(text, plan.inputs, plan.outputs)
             except StudyError as error:
                 raise error.under("constraints", index) from None
-        if not 0 < plan.inputs.dimension <= 50 or self.budget < plan.inputs.dimension + 6:
+        dimension = plan.inputs.dimension
+        if not 0 < dimension <= MAX_DIMENSION or self.budget < dimension + _LEAST_SPARE_BUDGET:
             raise StudyError(
-                "this takes from 1 to 50 uncertain inputs, and a budget of 6 more runs than inputs", "budget"
+                f"this takes from 1 to {MAX_DIMENSION} uncertain inputs, and a budget of {_LEAST_SPARE_BUDGET} more "
+                "runs than inputs",
+                "budget",
             )
-        return Forecast(self.budget, True, _SCHEME, outputs=plan.outputs)
+        return Forecast(self.budget, at_most=True, scheme=_SCHEME, outputs=plan.outputs)
 
     def run(self, context: Context) -> EgoResult:
-        trials, rng, dimension = _Trials(self, context), context.rng, context.inputs.dimension
-        confirming = 0
-        if context.model.stochastic:
-            confirming = min(max(FEWEST_CONFIRMING, int(CONFIRMING_SHARE * self.budget)), self.budget - dimension - 4)
-        budget = self.budget - confirming
-        wanted = max(2 * dimension + 4, min(budget // 4, 10 * dimension))
-        first = min(budget, self.size * math.ceil(wanted / self.size))
-        batch = trials.cube.snapped(optimise((positions(rng.random((first, dimension))) + 0.5) / first, "maximin", rng))
-        while len(batch):
-            trials.add(batch)
-            if not (size := min(self.size, budget - len(trials.unit))):
-                break
-            with few_threads():
-                batch = trials.search(rng).choose(size, trials.cube.snapped)
-        is_exhausted = not len(batch)
+        dimension = context.inputs.dimension
+        trials = _Trials(self._output, bool(self.minimize), self.constraints, context)
+        confirming = self._confirming_runs(dimension) if context.model.stochastic else 0
+        search_budget = self.budget - confirming
+        self._search(trials, search_budget, context.rng)
+
+        is_exhaustive = len(trials) < search_budget  # it found no point left to run
         warnings = []
-        if budget < RUNS_PER_INPUT * dimension and not is_exhausted:
+        if search_budget < RUNS_PER_INPUT * dimension and not is_exhaustive:
             warnings.append(
                 f"{count(self.budget, 'run')} are few for a search over {count(dimension, 'input')}, and a better "
                 f"point may well exist; raise the budget to {RUNS_PER_INPUT * dimension + confirming} or more."
             )
         if confirming:
-            return self._confirmed(trials, confirming, rng, warnings)
-        if not trials.feasible.any():
-            raise self._infeasible(trials)
-        costs = np.where(trials.feasible, trials.sign * trials.values, np.inf)
-        gain = costs[: -len(trials.batches[-1])].min(initial=np.inf) - costs.min()
-        if gain > LATE_GAIN * np.nanstd(trials.values) and not is_exhausted and not warnings:
+            return self._confirmed(trials, confirming, context.rng, warnings)
+        if not trials.is_feasible.any():
+            raise trials.infeasible_error()
+        costs = np.where(trials.is_feasible, trials.costs, np.inf)
+        before_last_batch = costs[: -len(trials.batches[-1])]
+        late_gain = before_last_batch.min(initial=np.inf) - costs.min()
+        if late_gain > LATE_GAIN * np.nanstd(trials.values) and not is_exhaustive and not warnings:
             warnings.append("The last batch still improved the result notably; raise the budget.")
         return trials.result(np.array([costs.argmin()]), warnings)
 
-    def _infeasible(self, trials: _Trials) -> StepError:
-        runs = count(len(trials.unit), "run")
-        return StepError(f"none of {runs} meets the constraints; raise the budget, or loosen them")
+    def _confirming_runs(self, dimension: int) -> int:
+        wanted = max(FEWEST_CONFIRMING, int(CONFIRMING_SHARE * self.budget))
+        return min(wanted, self.budget - dimension - _SPARE_RUNS)
+
+    def _first_design(self, dimension: int, budget: int, rng: Rng) -> Array:
+        """A maximin Latin hypercube in the unit cube, of a whole number of batches if the budget allows."""
+        wanted = min(budget // _FIRST_DESIGN_DIVISOR, _MOST_FIRST_PER_INPUT * dimension)
+        wanted = max(wanted, _FEWEST_FIRST_PER_INPUT * dimension + _SPARE_RUNS)
+        size = min(budget, self.size * math.ceil(wanted / self.size))
+        hypercube = (positions(rng.random((size, dimension))) + 0.5) / size
+        return optimise(hypercube, "maximin", rng)
+
+    def _search(self, trials: _Trials, budget: int, rng: Rng) -> None:
+        """Run batches until the budget is spent, or every point of a discrete range has been run."""
+        snapped = trials.cube.snapped
+        trials.run(snapped(self._first_design(trials.context.inputs.dimension, budget, rng)))
+        while len(trials) < budget:
+            with few_threads():
+                batch = trials.search(rng).choose(min(self.size, budget - len(trials)), snapped)
+            if not len(batch):
+                return
+            trials.run(batch)
 
     def _confirmed(self, trials: _Trials, size: int, rng: Rng, warnings: list[str]) -> EgoResult:
-        """Run the point that is best on average afresh, and report those runs alone."""
+        """For a random solver: run the point that is best on average afresh, and report those runs alone."""
         with few_threads():
-            if (point := trials.search(rng).recommend(trials.cube.snapped)) is None:
-                raise self._infeasible(trials)
-        trials.add(np.repeat(point, size, axis=0))
-        rows = len(trials.unit) - size + np.flatnonzero(trials.batches[-1].ok)
+            point = trials.search(rng).recommend(trials.cube.snapped)
+        if point is None:
+            raise trials.infeasible_error()
+        searched_costs = trials.costs[trials.is_feasible]
+        first_row = len(trials)
+        trials.run(np.repeat(point, size, axis=0))
+        rows = first_row + np.flatnonzero(trials.batches[-1].ok)
         if len(rows) < 2:
             raise StepError("the runs that were to confirm the best point failed; `uqflow status` says why")
 
-        def reach(values: Array) -> float:
-            return float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / np.sqrt(len(values)))
-
-        costs = trials.sign * trials.values
-        searched = costs[:-size][trials.feasible[:-size]]
-        if searched.size and costs[rows].mean() - reach(costs[rows]) > np.median(searched):
+        costs = trials.costs[rows]
+        if searched_costs.size and costs.mean() - _half_width(costs) > np.median(searched_costs):
             warnings.append("Fresh runs at the best point are worse than most of the search's own; raise the budget.")
         for text, margins in zip(self.constraints, trials.margins, strict=True):
-            if broken := int((margins[rows] < 0).sum()):
-                verdict = "fails" if margins[rows].mean() < -reach(margins[rows]) else "is only meant to hold"
-                warnings.append(
-                    f"With the solver's noise, {text} {verdict} on average: {broken} of {len(rows)} fresh runs at the "
-                    "best point break it. If single runs must meet it, tighten it."
-                )
+            warnings += _noisy_constraint_warnings(text, margins[rows])
         result = trials.result(rows, warnings)
-        result.interval = [result.value - reach(trials.values[rows]), result.value + reach(trials.values[rows])]
+        half_width = _half_width(trials.values[rows])
+        result.interval = [result.value - half_width, result.value + half_width]
         return result
 
     def outputs_read(self, result: EgoResult) -> list[str]:
         return [result.output, *(name for text in self.constraints for name in parse_formula(text).names())]
 
     def quantities(self, result: EgoResult) -> dict[str, Quantity]:
-        """Another seed may end a fiftieth of the runs' spread away; a random solver adds the error of a mean."""
-        of_noise = np.ptp(result.interval) / 4 if result.interval else 0.0
-        error = float(np.hypot(np.nanstd(result.history) / 50, of_noise))
-        return {f"best {result.output}": Quantity(result.value, error)}
+        of_seed = np.nanstd(result.history) / _SEED_SPREAD_DIVISOR
+        of_noise = np.ptp(result.interval) / 4 if result.interval else 0.0  # a 95% interval spans about 4 errors
+        return {f"best {result.output}": Quantity(result.value, float(np.hypot(of_seed, of_noise)))}
 
     def show(self, result: EgoResult, context: Context, section: Section) -> None:
-        word, name = "least" if self.minimize else "greatest", result.output
-        amount = context.amount(name, result.value, 6)
-        if result.interval:
-            name = f"mean {name}"
-        if result.interval and np.ptp(result.interval) > 1e-9 * abs(result.value):  # the noise may spare this output
+        extreme = "least" if self.minimize else "greatest"
+        name = f"mean {result.output}" if result.interval else result.output
+        amount = context.amount(result.output, result.value, 6)
+        if result.interval and np.ptp(result.interval) > _NEGLIGIBLE_WIDTH * abs(result.value):
             amount = f"{context.amount(result.output, result.value)} (95% interval {span(*result.interval)})"
         section.answer(
-            f"The {word} {name} found in {count(result.calls, 'run')} is {amount}. No search can prove it global."
+            f"The {extreme} {name} found in {count(result.calls, 'run')} is {amount}. No search can prove it global."
         )
-        section.table(
-            "The best point",
-            ["input", "value"],
-            [[key, context.amount(key, value, 6)] for key, value in result.point.items()],
-            brief=True,
-        )
-        runs, best = np.arange(1, result.calls + 1), (np.fmin if self.minimize else np.fmax).accumulate(result.history)
+        rows = [[key, context.amount(key, value, 6)] for key, value in result.point.items()]
+        section.table("The best point", ["input", "value"], rows, brief=True)
+
+        runs = np.arange(1, result.calls + 1)
         panel = Panel("runs", context.label(result.output)).points(runs, result.history, "feasible runs", "grey")
         if result.interval:
             panel.rule(y=result.value, label="mean at the best point")
         else:
-            panel.line(runs, best, "best so far")
+            better = np.fmin if self.minimize else np.fmax
+            panel.line(runs, better.accumulate(result.history), "best so far")
         section.figure("progress", "The best value against the number of runs.", [panel])
+
+
+def _half_width(values: Array) -> float:
+    """Of Student's 95% interval for the mean of independent values."""
+    return float(stdtrit(len(values) - 1, 0.975) * values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def _noisy_constraint_warnings(constraint: str, margins: Array) -> list[str]:
+    """A warning if any of the fresh runs at the best point, whose margins these are, breaks a constraint."""
+    broken = int((margins < 0).sum())
+    if not broken:
+        return []
+    verdict = "fails" if margins.mean() < -_half_width(margins) else "is only meant to hold"
+    return [
+        f"With the solver's noise, {constraint} {verdict} on average: {broken} of {len(margins)} fresh runs at the "
+        "best point break it. If single runs must meet it, tighten it."
+    ]
