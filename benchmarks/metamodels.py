@@ -16,9 +16,14 @@ from uqflow.methods.base import Context
 from uqflow.study.study import load_study
 
 warnings.simplefilter("ignore")
+
+# Each test function takes (n, d) points of the unit cube.
 LOW = np.array([0.05, 100, 63070, 63.1, 990, 700, 1120, 9855])
 HIGH = np.array([0.15, 50000, 115600, 116, 1110, 820, 1680, 12045])
+"""The ranges of the borehole's inputs."""
 A = np.array([0, 1, 4.5, 9, 99, 99])
+"""The coefficients of Sobol's g-function. The smaller one is, the more its input matters."""
+TEST_POINTS = 5000
 
 
 def borehole(unit):
@@ -41,6 +46,8 @@ def friedman(u):
 
 
 def ours(method, **options):
+    """Like the peers below, a function that fits runs and returns a function that predicts."""
+
     def fit(x, y):
         inputs = {"x": {"distribution": "uniform", "min": 0, "max": 1, "size": x.shape[1]}}
         return uqflow.Metamodel(method, options, inputs).fit(x, y).predict
@@ -64,20 +71,17 @@ def openturns_chaos(x, y):
 
 
 def race(label, function, dimension, size, fits):
-    """The first of ``fits`` is the peer."""
-    x, test = qmc.LatinHypercube(dimension, rng=0).random(size), np.random.default_rng(1).random((5000, dimension))
-    ours("kriging")(x[:20], function(x[:20]))  # loads the libraries
-    peer = None
+    """Print each fit's error and time on one design, and return the last one's predictor. The first is the peer."""
+    x = qmc.LatinHypercube(dimension, seed=np.random.default_rng(0)).random(size)
+    test = np.random.default_rng(1).random((TEST_POINTS, dimension))
+    truth = function(test)
+    ours("kriging")(x[:20], function(x[:20]))  # loads the libraries, so that no fit is timed with them
+    times = []
     for name, fit in fits.items():
         predict, seconds = clocked(fit, x, function(x))
-        peer = peer or seconds
-        row(
-            f"{label}, {size:,}",
-            name,
-            float(np.mean((predict(test) - function(test)) ** 2) / function(test).var()),
-            seconds,
-            peer / seconds,
-        )
+        times.append(seconds)
+        missed = float(np.mean((predict(test) - truth) ** 2) / truth.var())
+        row(f"{label}, {size:,}", name, missed, seconds, times[0] / seconds)
     return predict
 
 
@@ -119,48 +123,43 @@ def others():
 
 
 def sobol(size=1024, repeats=300):
+    columns = ("error of first", "SALib's", "error of total", "SALib's", "intervals that hold")
+    header(f"{size:,} blocks, {repeats} repeats", *columns)
+    formula = "sin(pi*(2*x[0]-1)) * (1 + 0.1*(pi*(2*x[2]-1))^4) + 7*sin(pi*(2*x[1]-1))^2"
+    exact = np.array([[0.313905, 0.442411, 0], [0.557589, 0.442411, 0.243684]])
+    compare_indices("Ishigami", ishigami, formula, exact, size, repeats)
+
+    # The g-function is a product of independent factors of mean 1, whose variances are these.
+    variances = 1 / (3 * (1 + A) ** 2)
+    mean_square = (1 + variances).prod()
+    exact = np.array([variances, variances * mean_square / (1 + variances)]) / (mean_square - 1)
+    compare_indices("g-function", g_function, "prod((abs(4*x - 2) + a) / (1 + a))", exact, size, repeats)
+
+
+def compare_indices(label, function, formula, exact, size, repeats):
+    """Print uqflow's and SALib's errors against the exact first-order and total indices, which are (2, d)."""
     from SALib.analyze import sobol as analyze
     from SALib.sample import sobol as sample
 
-    header("1,024 blocks, 300 repeats", "error of first", "SALib's", "error of total", "SALib's", "intervals that hold")
-    parts = 1 / (3 * (1 + A) ** 2)
-    whole = (1 + parts).prod()
-    for label, function, formula, exact in (
-        (
-            "Ishigami",
-            ishigami,
-            "sin(pi*(2*x[0]-1)) * (1 + 0.1*(pi*(2*x[2]-1))^4) + 7*sin(pi*(2*x[1]-1))^2",
-            [[0.313905, 0.442411, 0], [0.557589, 0.442411, 0.243684]],
-        ),
-        (
-            "g-function",
-            g_function,
-            "prod((abs(4*x - 2) + a) / (1 + a))",
-            np.array([parts, parts * whole / (1 + parts)]) / (whole - 1),
-        ),
-    ):
-        dimension = len(exact[0])
-        inputs = {"x": {"distribution": "uniform", "min": 0, "max": 1, "size": dimension}, "a": A}
-        study = load_study(
-            {"inputs": inputs, "model": {"formula": formula}, "steps": {"s": {"sensitivity": "sobol", "size": size}}}
-        )
-        problem = {"num_vars": dimension, "names": study.inputs.names, "bounds": [[0, 1]] * dimension}
-        errors, held = [], []
-        for seed in range(repeats):
-            found = (
-                study.steps[0]
-                .method.run(Context(study.inputs, study.model.ready, study.steps[0].rng(seed), Path()))
-                .outputs["y"]
-            )
-            values = function(sample.sample(problem, size, calc_second_order=False, seed=seed))
-            peer = analyze.analyze(problem, values, calc_second_order=False, num_resamples=2)
-            errors.append(
-                np.array([[list(found["first"].values()), peer["S1"]], [list(found["total"].values()), peer["ST"]]])
-                - np.array(exact)[:, None]
-            )
-            intervals = np.array([list(found[f"{kind}_interval"].values()) for kind in ("first", "total")])
-            held.append((intervals[..., 0] <= exact) & (exact <= intervals[..., 1]))
-        row(label, *map(float, np.sqrt(np.mean(np.square(errors), axis=(0, 3))).ravel()), f"{np.mean(held):.1%}")
+    dimension = exact.shape[1]
+    inputs = {"x": {"distribution": "uniform", "min": 0, "max": 1, "size": dimension}, "a": A}
+    steps = {"s": {"sensitivity": "sobol", "size": size}}
+    study = load_study({"inputs": inputs, "model": {"formula": formula}, "steps": steps})
+    step = study.steps[0]
+    problem = {"num_vars": dimension, "names": study.inputs.names, "bounds": [[0, 1]] * dimension}
+    own_errors, peer_errors, held = [], [], []
+    for seed in range(repeats):
+        found = step.method.run(Context(study.inputs, study.model.ready, step.rng(seed), Path())).outputs["y"]
+        own_errors.append(np.array([list(found[kind].values()) for kind in ("first", "total")]) - exact)
+        intervals = np.array([list(found[f"{kind}_interval"].values()) for kind in ("first", "total")])
+        held.append((intervals[..., 0] <= exact) & (exact <= intervals[..., 1]))
+
+        values = function(sample.sample(problem, size, calc_second_order=False, seed=seed))
+        peer = analyze.analyze(problem, values, calc_second_order=False, num_resamples=2)
+        peer_errors.append(np.array([peer["S1"], peer["ST"]]) - exact)
+    own_first, own_total = np.sqrt(np.mean(np.square(own_errors), axis=(0, 2)))
+    peer_first, peer_total = np.sqrt(np.mean(np.square(peer_errors), axis=(0, 2)))
+    row(label, own_first, peer_first, own_total, peer_total, f"{np.mean(held):.1%}")
 
 
 if __name__ == "__main__":
