@@ -8,7 +8,7 @@ import pytest
 from helpers import wait_until
 
 from uqflow import StepError
-from uqflow.execution import flights
+from uqflow.execution import pending
 from uqflow.execution.dispatch import MAX_LOSSES
 from uqflow.execution.worker import task
 from uqflow.ledger.fingerprint import run_key
@@ -101,7 +101,7 @@ def test_a_task_scheduled_twice_runs_the_solver_once(project):
 
 
 def test_a_silent_node_keeps_its_finished_runs_and_loses_the_rest(project, monkeypatch):
-    monkeypatch.setattr(flights, "SILENCE", 0.5)
+    monkeypatch.setattr(pending, "SILENCE", 0.5)
     project.solver(steps=project.points(0.1, 0.2))
     journal = issue(project, "far", 0.1, 0.2)
     journal.claim()

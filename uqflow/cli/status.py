@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from uqflow.errors import StudyError, listing
-from uqflow.execution.flights import Flights
+from uqflow.execution.pending import Flights
 from uqflow.files import read_stored
 from uqflow.ledger import ledger as ledger_file
 from uqflow.ledger.journal import Events, journals

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from uqflow.coupling.decks.template import fill, markers
-from uqflow.coupling.job import Job
+from uqflow.coupling.run_config import Job
 from uqflow.coupling.readers.found import lines
 from uqflow.coupling.readers.reading import log_tail, read
 from uqflow.coupling.solver_run import arguments, built_in_values

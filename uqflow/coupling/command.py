@@ -13,7 +13,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from uqflow.coupling.decks.template import Marker, Template, compile_template, fill
-from uqflow.coupling.job import Command
+from uqflow.coupling.run_config import Command
 from uqflow.errors import StudyError
 
 _HOLE = re.compile("\ue000(\\d+)\ue001")

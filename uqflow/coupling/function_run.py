@@ -14,7 +14,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from uqflow.coupling.job import Job
+from uqflow.coupling.run_config import Job
 from uqflow.coupling.readers.reading import log_tail
 from uqflow.coupling.supervisor import Abandoned, Supervisor, describe_exit
 from uqflow.ledger.fingerprint import run_seed

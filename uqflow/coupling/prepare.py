@@ -14,7 +14,7 @@ from uqflow.coupling.command import compile_command
 from uqflow.coupling.decks.dakota import parameters_template
 from uqflow.coupling.decks.reading import check_formats, read_deck
 from uqflow.coupling.decks.template import BUILT_IN, Template, compile_template, markers
-from uqflow.coupling.job import Deck, Job, Reader, Staged
+from uqflow.coupling.run_config import Deck, Job, Reader, Staged
 from uqflow.coupling.options import CommandOptions, DeckOptions, FileOptions, LaunchOptions, PythonOptions, Site
 from uqflow.coupling.programs import Programs
 from uqflow.coupling.readers.plugged import load_reader

@@ -12,7 +12,7 @@ from itertools import pairwise
 from pathlib import Path, PurePosixPath
 
 from uqflow.coupling.decks.template import Marker, Template
-from uqflow.coupling.job import Job, Staged
+from uqflow.coupling.run_config import Job, Staged
 from uqflow.errors import StudyError
 from uqflow.models.function import python_files
 

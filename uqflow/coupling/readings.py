@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from uqflow.coupling.job import Reader
+from uqflow.coupling.run_config import Reader
 from uqflow.coupling.readers.reading import read
 from uqflow.coupling.readers.widening import takes_any_word
 from uqflow.ledger.fingerprint import digest

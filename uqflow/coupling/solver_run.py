@@ -13,7 +13,7 @@ from typing import Any
 
 from uqflow.coupling.decks.number_text import DoesNotFit
 from uqflow.coupling.decks.template import fill, is_fixed, texts
-from uqflow.coupling.job import Command, Job
+from uqflow.coupling.run_config import Command, Job
 from uqflow.coupling.readers.reading import log_tail
 from uqflow.coupling.readings import read_all
 from uqflow.coupling.supervisor import Supervisor, describe_exit

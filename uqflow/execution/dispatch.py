@@ -11,10 +11,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from uqflow.coupling.job import Job
+from uqflow.coupling.run_config import Job
 from uqflow.errors import StepError
 from uqflow.execution.backends.base import Backend
-from uqflow.execution.flights import Flight, Flights
+from uqflow.execution.pending import Flight, Flights
 from uqflow.execution.worker.runner import BATCH_SECONDS
 from uqflow.files import write_text
 from uqflow.ledger.journal import FOLDER, Events, Journal, Ticket

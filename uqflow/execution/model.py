@@ -17,7 +17,7 @@ from uqflow.coupling.readings import read_missing
 from uqflow.errors import StepError, listing
 from uqflow.execution.backends import start_backend
 from uqflow.execution.dispatch import Dispatcher, Point
-from uqflow.execution.flights import Flights
+from uqflow.execution.pending import Flights
 from uqflow.execution.options import Execution
 from uqflow.execution.worker.runner import explain
 from uqflow.inputs.joint import Inputs

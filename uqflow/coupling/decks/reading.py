@@ -13,7 +13,7 @@ from uqflow.coupling.decks.dprepro import compile_dprepro
 from uqflow.coupling.decks.edited import compile_edits
 from uqflow.coupling.decks.number_text import DoesNotFit, value_text
 from uqflow.coupling.decks.template import compile_template
-from uqflow.coupling.job import Deck
+from uqflow.coupling.run_config import Deck
 from uqflow.coupling.options import CommandOptions, DeckOptions
 from uqflow.errors import StudyError
 from uqflow.files import read_bytes, wide_encoding

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from uqflow.coupling.job import Job
+    from uqflow.coupling.run_config import Job
     from uqflow.execution.backends.base import Backend
     from uqflow.execution.options import Execution
     from uqflow.monitor import Monitor

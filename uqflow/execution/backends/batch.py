@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from uqflow.coupling.job import Job
+from uqflow.coupling.run_config import Job
 from uqflow.errors import StepError
 from uqflow.execution.backends.base import Backend
 from uqflow.execution.backends.keys import make_keys, security

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from uqflow.coupling.job import Job
+from uqflow.coupling.run_config import Job
 from uqflow.errors import StepError
 from uqflow.execution.options import Execution
 

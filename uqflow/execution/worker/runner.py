@@ -20,7 +20,7 @@ from typing import Any
 
 from uqflow.coupling.decks.template import fill, is_fixed
 from uqflow.coupling.function_run import CannotLoad, FunctionRun
-from uqflow.coupling.job import Job
+from uqflow.coupling.run_config import Job
 from uqflow.coupling.solver_run import SolverRun, built_in_values
 from uqflow.coupling.supervisor import TOKEN, Abandoned, Supervisor
 from uqflow.ledger.journal import FOLDER, HEARTBEAT, Journal, Ticket, machine
