@@ -76,8 +76,10 @@ def closest(word: object, choices: Iterable[str]) -> str | None:
 
 
 def listing(names: Iterable[object], most: int = 20) -> str:
-    words = [str(name) for name in names]
-    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+    """The names with commas between them; past ``most``, only how many more there are."""
+    texts = [str(name) for name in names]
+    shown = ", ".join(texts[:most])
+    return f"{shown} and {len(texts) - most} more" if len(texts) > most else shown
 
 
 def unknown(what: str, word: object, choices: Iterable[str]) -> str:

@@ -21,6 +21,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+_HEAD_BYTES = 200
+_MOSTLY = 0.8
+"""Without a mark, a file is UTF-16 if every other byte of its head is zero this often, and the others never are."""
+_LARGEST_STORED = 2 << 30
 
 
 def wide_encoding(head: bytes) -> str | None:
@@ -28,9 +32,9 @@ def wide_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[0:200:2], head[1:200:2]
+    even, odd = head[0:_HEAD_BYTES:2], head[1:_HEAD_BYTES:2]
     for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if len(zeros) > 1 and zeros.count(0) > 0.8 * len(zeros) and 0 not in letters:
+        if len(zeros) > 1 and zeros.count(0) > _MOSTLY * len(zeros) and 0 not in letters:
             return encoding
     return None
 
@@ -62,7 +66,8 @@ def read_bytes(path: Path, limit: int) -> bytes:
         if path.is_dir():
             raise StudyError(f"{path} is a folder; name a file")
         with path.open("rb") as file:
-            data = b"" if (large := path.stat().st_size > limit) else file.read(limit + 1)
+            large = path.stat().st_size > limit
+            data = b"" if large else file.read(limit + 1)  # a pipe has no size, and may still be too long
     except FileNotFoundError:
         raise StudyError(missing(path)) from None
     except OSError as error:
@@ -117,7 +122,7 @@ def check_format(path: Path, found: object, newest: int) -> None:
 def read_stored(path: Path, newest: int) -> dict[str, Any]:
     """One of uqflow's own JSON files, in any format version up to ``newest``."""
     try:
-        content = json.loads(decode(read_bytes(path, 2 << 30)))
+        content = json.loads(decode(read_bytes(path, _LARGEST_STORED)))
     except json.JSONDecodeError as error:
         raise StudyError(f"damaged JSON ({error.msg}); restore the file", file=path, line=error.lineno) from None
     check_format(path, content.get("format") if isinstance(content, dict) else None, newest)

@@ -25,6 +25,7 @@ class Options(BaseModel):
 
 
 def _no_truth(value: Any) -> Any:
+    """pydantic would take true for 1."""
     if isinstance(value, bool):
         raise ValueError(f"expected a number, not {str(value).lower()}")
     return value
@@ -54,7 +55,9 @@ class WrittenFloat(float):
 
 
 def _as_written(value: Any) -> Any:
-    return str(value).lower() if isinstance(value, bool) else value.text if isinstance(value, WrittenFloat) else value
+    if isinstance(value, bool):
+        return str(value).lower()
+    return value.text if isinstance(value, WrittenFloat) else value
 
 
 T = TypeVar("T")
@@ -70,6 +73,7 @@ Duration = Annotated[float, Field(gt=0), BeforeValidator(_seconds), WithJsonSche
 OneOrMore = Annotated[list[T], BeforeValidator(_listed), Field(json_schema_extra={"x-one-or-more": True})]
 SHORTHAND = Field(json_schema_extra={"x-short-for": True})
 """Tells the JSON Schema that a lone value may stand for this mapping."""
+DEFAULT_TOLERANCE = 1e-6
 
 
 class ToleranceOptions(Options):
@@ -83,7 +87,10 @@ class ToleranceOptions(Options):
     """In the value's unit; the two add up."""
 
     def around(self, value: Any) -> Any:
-        relative = self.relative if self.relative is not None else 0 if self.absolute else 1e-6
+        """How far from ``value`` is still within the tolerance."""
+        relative = self.relative
+        if relative is None:
+            relative = 0 if self.absolute else DEFAULT_TOLERANCE
         return relative * abs(value) + self.absolute
 
 
@@ -103,6 +110,7 @@ def parse(kind: type[SomeOptions], raw: object) -> SomeOptions:
         return kind.model_validate(raw)
     except ValidationError as failure:
         errors = failure.errors()
+    # A misspelt key is reported once: as unknown, and not also as missing.
     misspelt = {
         (*error["loc"][:-1], closest(error["loc"][-1], _keys_at(kind, error["loc"][:-1])))
         for error in errors
@@ -120,11 +128,14 @@ def _sections(annotation: Any) -> Iterator[type[BaseModel]]:
 
 
 def _keys_at(kind: type[BaseModel], keys: tuple[Key, ...]) -> dict[str, Any]:
+    """The fields, by the study's key, of the section that ``keys`` lead to."""
     fields = {field.alias or name: field for name, field in kind.model_fields.items()}
     for index, key in enumerate(keys):
         if key in fields and (inner := next(_sections(fields[key].annotation), None)):
-            named_items = "dict[" in str(fields[key].annotation)
-            return _keys_at(inner, keys[index + 1 + named_items :])
+            below = keys[index + 1 :]
+            if "dict[" in str(fields[key].annotation):  # the next key is a name of the user's choice
+                below = below[1:]
+            return _keys_at(inner, below)
     return fields
 
 
@@ -143,7 +154,10 @@ _LIMITS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 
 
 def _explain(kind: type[BaseModel], error: Mapping[str, Any]) -> list[Problem]:
-    keys, given, details = error["loc"], error["input"], error.get("ctx", {})
+    """One of pydantic's errors, in the study's terms and with its cure."""
+    keys = error["loc"]
+    given = error["input"]
+    details = error.get("ctx", {})
     cause = details.get("error")
     if isinstance(cause, StudyError):
         return cause.under(*keys).problems

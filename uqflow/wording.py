@@ -4,17 +4,27 @@ from __future__ import annotations
 
 import math
 
+_LARGEST_WRITTEN_OUT = 1e7
+"""Under this, 123456 reads better than 1.235e+05."""
+
 
 def number(value: float | None, digits: int = 4) -> str:
     if value is None or math.isnan(value):
         return "n/a"
-    if 10**digits <= abs(value) < 1e7:
+    if 10**digits <= abs(value) < _LARGEST_WRITTEN_OUT:
         return f"{value:.0f}"
     return f"{value:.{digits}g}"
 
 
+def as_in_yaml(value: object) -> str:
+    """A single value, much as a study would write it."""
+    if value is None:
+        return "null"
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
 def digits_for(centre: float | None, spread: float | None) -> int:
-    """Enough significant digits to see ``spread`` beside ``centre``."""
+    """Enough significant digits to see two digits of ``spread`` beside ``centre``: from 4 to a double's 15."""
     if not centre or not spread or not math.isfinite(centre / spread):
         return 4
     return min(15, max(4, math.ceil(math.log10(abs(centre / spread))) + 2))

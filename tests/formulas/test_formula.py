@@ -82,7 +82,7 @@ def test_any_text_gives_a_value_or_a_clear_error(text):
         ("2 x", "expected an operator"),
         ("v[3]", "0 to 2"),
         ("v + v[:2]", "different sizes"),
-        ("w + 1", "is a word"),
+        ("w + 1", "is a category"),
         ("w == 'stell'", "did you mean 'steel'"),
         ("(" * 500 + "x" + ")" * 500, "nests more than"),
     ],

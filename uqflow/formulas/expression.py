@@ -16,6 +16,7 @@ from scipy import special
 from uqflow.errors import StudyError, unknown
 from uqflow.formulas.syntax import Node
 from uqflow.numerics.arrays import Array
+from uqflow.wording import count
 
 CONSTANTS = {"pi": np.pi, "e": np.e, "true": 1.0, "false": 0.0}
 _OPERATORS: dict[str, Any] = {
@@ -35,6 +36,7 @@ def _across(reduction: Any) -> Callable[[Array], Array]:
 
 
 def _extreme(pairwise: Any) -> Callable[..., Array]:
+    """The least or the greatest of several arguments, or of the components of a single one."""
     return lambda *values: reduce(pairwise, values) if len(values) > 1 else _across(pairwise.reduce)(values[0])
 
 
@@ -80,7 +82,7 @@ def _number(node: Node, values: Mapping[str, Array]) -> Array:
     if result.dtype == object:
         if all(isinstance(value, bool) for value in result.flat):
             return result.astype(float)
-        raise StudyError(f"'{node.value}' is a word, not a number; compare it, as in 2 if grade == 'steel' else 1")
+        raise StudyError(f"'{node.value}' is a category, not a number; compare it, as in 2 if grade == 'steel' else 1")
     return result
 
 
@@ -106,24 +108,28 @@ def _value(node: Node, values: Mapping[str, Array]) -> Array:
     match node.kind:
         case "negate":
             return -parts[0]
-        case "power":
+        case "power":  # NumPy has faster ways for a scalar exponent such as 2
             return np.power(parts[0], parts[1].item() if parts[1].size == 1 else parts[1])
         case "not":
             return _choose(parts[0], zero, one)
-        case "and":
+        case "and":  # a and b is (b if a else 0), so an undefined b does no harm where a is false
             return reduce(lambda rest, first: _choose(first, rest, zero), reversed(parts), one)
         case "or":
             return reduce(lambda rest, first: _choose(first, one, rest), reversed(parts), zero)
         case "if":
             return _choose(*parts)
-    if callable(own := values.get(node.value)):  # the user's, for a process
-        return _users(own, parts)
-    if node.value not in FUNCTIONS:
-        raise StudyError(unknown("function", node.value, FUNCTIONS))
-    function, arity = FUNCTIONS[node.value]
-    if arity not in (None, len(parts)):
-        raise StudyError(f"{node.value} takes {arity} argument{'s' * (arity != 1)}, not {len(parts)}")
-    return function(*parts)
+    return _called(node.value, parts, values)
+
+
+def _called(name: str, arguments: list[Array], values: Mapping[str, Array]) -> Array:
+    if callable(own := values.get(name)):  # the user's, for a process
+        return _users(own, arguments)
+    if name not in FUNCTIONS:
+        raise StudyError(unknown("function", name, FUNCTIONS))
+    function, arity = FUNCTIONS[name]
+    if arity is not None and arity != len(arguments):
+        raise StudyError(f"{name} takes {count(arity, 'argument')}, not {len(arguments)}")
+    return function(*arguments)
 
 
 def _users(function: Callable[..., Any], parts: list[Array]) -> Array:
@@ -143,9 +149,15 @@ def _named(name: str, values: Mapping[str, Array]) -> Array:
 
 
 def _indexed(node: Node, vector: Array) -> Array:
-    size, index = vector.shape[1], node.value
-    ends = [index] if isinstance(index, int) else [index.start or 0, (index.stop or size) - 1]
-    chosen = vector[:, index : index + 1 or None] if isinstance(index, int) else vector[:, index]
+    """One component or a slice. Unlike Python's, a slice must lie within the vector."""
+    size = vector.shape[1]
+    index = node.value
+    if isinstance(index, int):
+        ends = [index]
+        chosen = vector[:, -1:] if index == -1 else vector[:, index : index + 1]
+    else:
+        ends = [index.start or 0, (index.stop or size) - 1]
+        chosen = vector[:, index]
     if not chosen.shape[1] or any(not -size <= end < size for end in ends):
         raise StudyError(f"an index of '{node.parts[0].value}' is out of range; its components are 0 to {size - 1}")
     return chosen
@@ -157,7 +169,7 @@ def _compared(node: Node, values: Mapping[str, Array]) -> Array:
     for operator, left, right in zip(node.value, parts, parts[1:], strict=False):
         if object in (left.dtype, right.dtype):
             if operator not in ("==", "!="):
-                raise StudyError(f"words have no order; compare them with == or !=, not {operator}")
+                raise StudyError(f"categories have no order; compare them with == or !=, not {operator}")
             truth = truth * _OPERATORS[operator](left, right)
         else:
             truth = truth * np.where(np.isnan(left) | np.isnan(right), np.nan, _OPERATORS[operator](left, right))

@@ -1,16 +1,30 @@
-"""The grammar of formulas. Text becomes a tree of ``Node``; nothing is ever handed to Python's own evaluator."""
+"""The grammar of formulas. Text becomes a tree of ``Node``; nothing is ever handed to Python's own evaluator.
+
+From the loosest rule to the tightest, each a method of the parser:
+
+    expression = either ["if" either "else" expression]
+    either     = both {"or" both}
+    both       = negation {"and" negation}
+    negation   = "not" negation | sum {comparison sum}
+    sum        = product {("+" | "-") product}
+    product    = signed {("*" | "/" | "%") signed}
+    signed     = ("-" | "+") signed | atom ["[" index "]"] [("^" | "**") signed]
+    atom       = number | category | name | name "(" expression {"," expression} ")" | "(" expression ")"
+"""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from uqflow.errors import StudyError
 
 MAX_LENGTH = 100_000
 MAX_DEPTH = 50
+"""Each bracket takes over a dozen of Python's 1000 nested calls."""
+_INDEX_DIGITS = 9
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _KEYWORDS = ("and", "or", "not", "if", "else")
 _TOKEN = re.compile(
@@ -22,7 +36,10 @@ _TOKEN = re.compile(
 
 @dataclass(frozen=True)
 class Node:
-    """``kind`` is number, word, name, call, index, negate, power, chain, compare, not, and, or, or if."""
+    """``kind`` is number, word, name, call, index, negate, power, chain, compare, not, and, or, or if.
+
+    A ``word`` is a category between quotes, and a ``chain`` a run of + and -, or of *, / and %.
+    """
 
     kind: str
     value: Any = None
@@ -44,35 +61,47 @@ def parse_formula(text: str) -> Node:
     return tree
 
 
+class _Token(NamedTuple):
+    kind: str
+    """The name of a group of ``_TOKEN``, or end."""
+    text: str
+    end: int
+
+
 class _Parser:
     """Recursive descent, loosest operator first. Runs of one precedence stay flat, so long sums do not nest."""
 
     def __init__(self, text: str) -> None:
-        self.tokens = [(str(m.lastgroup), m[str(m.lastgroup)], m.end()) for m in _TOKEN.finditer(text.rstrip())]
-        self.tokens.append(("end", "", len(text)))
-        self.source, self.at, self.depth = text, 0, 0
+        self.source = text
+        self.tokens = [_Token(str(m.lastgroup), m[str(m.lastgroup)], m.end()) for m in _TOKEN.finditer(text.rstrip())]
+        self.tokens.append(_Token("end", "", len(text)))
+        self.at = 0
+        self.depth = 0
 
     @property
     def kind(self) -> str:
-        return self.tokens[self.at][0]
+        return self.tokens[self.at].kind
 
     @property
     def text(self) -> str:
-        return self.tokens[self.at][1]
+        return self.tokens[self.at].text
 
     def error(self, expected: str) -> StudyError:
-        before = self.source[: self.tokens[self.at][2] - len(self.text)].strip()[-30:]
+        before = self.source[: self.tokens[self.at].end - len(self.text)].strip()[-30:]
+        where = f" after `{before}`" if before else ""
         found = f"'{self.text}'" if self.text else "the end"
         hint = {"=": "; compare with ==", "&": "; write 'and'", "|": "; write 'or'"}.get(self.text, "")
         if self.kind == "end" and self.source.count("(") > self.source.count(")"):
             hint = "; close the bracket, or quote the formula if it has a comma and stands inside {...}"
-        return StudyError(f"expected {expected}{f' after `{before}`' if before else ''}, found {found}{hint}")
+        return StudyError(f"expected {expected}{where}, found {found}{hint}")
 
     def take(self, *texts: str) -> str | None:
-        if self.text not in texts:
+        """Move past the next token and return it, if it is one of these."""
+        text = self.text
+        if text not in texts:
             return None
         self.at += 1
-        return self.tokens[self.at - 1][1]
+        return text
 
     def expect(self, text: str) -> None:
         if not self.take(text):
@@ -102,7 +131,10 @@ class _Parser:
         return Node("if", parts=(condition, value, self.nested(self.expression)))
 
     def either(self) -> Node:
-        return self.run_of("or", ("or",), lambda: self.run_of("and", ("and",), self.negation))
+        return self.run_of("or", ("or",), self.both)
+
+    def both(self) -> Node:
+        return self.run_of("and", ("and",), self.negation)
 
     def negation(self) -> Node:
         if self.take("not"):
@@ -110,7 +142,10 @@ class _Parser:
         return self.run_of("compare", COMPARISONS, self.sum)
 
     def sum(self) -> Node:
-        return self.run_of("chain", ("+", "-"), lambda: self.run_of("chain", ("*", "/", "%"), self.signed))
+        return self.run_of("chain", ("+", "-"), self.product)
+
+    def product(self) -> Node:
+        return self.run_of("chain", ("*", "/", "%"), self.signed)
 
     def signed(self) -> Node:
         if sign := self.take("-", "+"):
@@ -124,8 +159,10 @@ class _Parser:
     def index(self) -> int | slice:
         def whole() -> int | None:
             sign = -1 if self.take("-") else 1
-            if self.kind == "number" and self.text.isdigit() and len(self.text) < 10:
-                return sign * int(self.take(self.text) or 0)
+            digits = self.text
+            if self.kind == "number" and digits.isdigit() and len(digits) <= _INDEX_DIGITS:
+                self.at += 1
+                return sign * int(digits)
             return None
 
         first = whole()

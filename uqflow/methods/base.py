@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,6 +22,7 @@ from uqflow.wording import number
 
 MAX_POINTS = 20_000_000
 MAX_VALUES = 400_000_000
+"""Points times inputs: 3.2 GB of doubles for one copy of the points."""
 HIDDEN = {"hidden": True}
 """The metadata of a result's field that stays out of results.json."""
 
@@ -85,7 +87,9 @@ class Forecast:
     outputs: Mapping[str, Output] | None = None
     """The outputs in its table or of its metamodel; None where only a run can tell."""
     is_model: bool = False
+    """Whether it makes a metamodel, which other steps may name under ``model``."""
     reads: tuple[Path, ...] = ()
+    """The user's files that it reads."""
 
 
 @dataclass(frozen=True)
@@ -100,6 +104,7 @@ class Plan:
     process: Any = None
     """The ``System``, if the model is a process."""
     has_model: bool = True
+    """False where the study has no ``model`` section, and so takes its runs from tables."""
     stochastic: bool = False
     """Whether two runs of that model at one point differ."""
 
@@ -108,7 +113,8 @@ class Plan:
         forecast = self.forecasts[step]
         if forecast.scheme is None:
             tables = ", ".join(name for name, other in self.forecasts.items() if other.scheme)
-            raise StudyError(f"'{step}' has no table of runs; name a design step" + f" ({tables})" * bool(tables), key)
+            choices = f" ({tables})" if tables else ""
+            raise StudyError(f"'{step}' has no table of runs; name a design step{choices}", key)
         if not forecast.evaluated:
             raise StudyError(f"'{step}' has no outputs; remove its 'evaluate: false'", key)
         return forecast, forecast.scheme
@@ -141,7 +147,7 @@ class Plan:
         """Refuse a number of points that no machine could hold."""
         if size > MAX_POINTS or size * self.inputs.dimension > MAX_VALUES:
             most = min(MAX_POINTS, MAX_VALUES // max(1, self.inputs.dimension))
-            shown = f"{size:,}" if size < 10**30 else f"about 1e{int(size.bit_length() * 0.30103)}"
+            shown = f"{size:,}" if size < 10**30 else f"about 1e{int(size.bit_length() * math.log10(2))}"
             raise StudyError(f"this asks for {shown} runs; the limit for these inputs is {most:,}. Ask for fewer", key)
         return size
 
@@ -226,4 +232,4 @@ class Method(Options):
         return {}
 
     def show(self, result: Any, context: Context, section: Section) -> None:
-        """Put the result into words, tables and figures."""
+        """Put the result into sentences, tables and figures."""

@@ -28,7 +28,7 @@ def _named(raw: Any) -> Any:
 
 
 def check_words(node: Node, inputs: Inputs) -> None:
-    """A misspelt word would make its comparison false for every run, in silence."""
+    """Refuse an unknown category: a misspelt one would make its comparison false for every run, in silence."""
     for part in node.parts:
         check_words(part, inputs)
     if node.kind == "compare":
@@ -36,7 +36,7 @@ def check_words(node: Node, inputs: Inputs) -> None:
         labels = [str(label) for v in inputs.variables if v.name in named for label in v.law.labels]
         for part in node.parts:
             if part.kind == "word" and labels and part.value not in labels:
-                raise StudyError(unknown("word", part.value, labels))
+                raise StudyError(unknown("category", part.value, labels))
 
 
 class FormulaOptions(ModelOptions):
@@ -51,7 +51,7 @@ class FormulaOptions(ModelOptions):
 def formula_model(formulas: Mapping[str, str], inputs: Inputs) -> BlockModel:
     problems = Problems()
     trees, outputs = {}, {}
-    trial = inputs.arguments(inputs.medians())
+    trial = inputs.arguments(inputs.medians())  # each formula is tried there, which shows its mistakes and its shape
     for name, text in formulas.items():
         with problems.under(name):
             check_name("output", name)
@@ -61,7 +61,7 @@ def formula_model(formulas: Mapping[str, str], inputs: Inputs) -> BlockModel:
             check_words(trees[name], inputs)
             trial[name] = evaluate(trees[name], trial, 1)
             outputs[name] = Output(series=trial[name].ndim == 2)
-        trial.setdefault(name, np.zeros(1))
+        trial.setdefault(name, np.zeros(1))  # so that a wrong formula is not reported again by those that use it
     problems.raise_any()
 
     def block(points: Array) -> dict[str, Array]:

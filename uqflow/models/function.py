@@ -17,6 +17,9 @@ from typing import Any
 from uqflow.errors import StudyError, listing, unknown
 from uqflow.files import missing
 
+_TRACEBACK_ENTRIES = 6
+"""A failed call's log holds the exception and the innermost frames, this many in all."""
+
 
 @dataclass(frozen=True)
 class Source:
@@ -54,11 +57,13 @@ class Source:
         """Import the function from its text as it is now: a cached copy could belong to another fingerprint."""
         if self.root not in sys.path:
             sys.path.insert(0, self.root)
-        own = {_module_name(file, Path(self.root)) for file in self.files()} - set(sys.stdlib_module_names)
-        for name in own - {"__main__"} if not self.module.startswith("uqflow.") else ():
-            sys.modules.pop(name, None)
+        if not self.module.startswith("uqflow."):
+            own = {_module_name(file, Path(self.root)) for file in self.files()}
+            for name in own - {"__main__", *sys.stdlib_module_names}:
+                sys.modules.pop(name, None)
         importlib.invalidate_caches()
-        keep_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+        usual_setting = sys.dont_write_bytecode
+        sys.dont_write_bytecode = True
         try:
             module = importlib.import_module(self.module) if self._in_package() else self._execute()
         except (Exception, SystemExit) as error:
@@ -67,7 +72,7 @@ class Source:
             message = f"importing this file fails with {type(error).__name__}: {error}"
             raise StudyError(message, file=self.file, line=line) from error
         finally:
-            sys.dont_write_bytecode = keep_bytecode
+            sys.dont_write_bytecode = usual_setting
         functions = [name for name, value in vars(module).items() if callable(value) and not name.startswith("_")]
         if not callable(function := getattr(module, self.function, None)):
             raise StudyError(unknown(f"function in {Path(self.file).name}:", self.function, functions))
@@ -77,6 +82,7 @@ class Source:
         return Path(self.file).stem != self.module or not self.file.endswith(".py")
 
     def _execute(self) -> Any:
+        """Run a lone file as a module, under a name that hides no library."""
         name = f"_uqflow_model_{self.module}"
         module = sys.modules[name] = type(sys)(name)
         module.__file__ = self.file
@@ -97,31 +103,40 @@ def _module_file(root: Path, name: str) -> Path | None:
 
 
 def python_files(file: Path, root: Path, package: str = "") -> list[Path]:
-    """A Python file and, recursively, the modules under ``root`` that it imports. Other libraries are left out."""
+    """A Python file and, recursively, the modules under ``root`` that it imports. Other libraries are left out.
+
+    ``package`` is the file's top-level package. Where ``root`` holds installed libraries, only that one is followed.
+    """
     installed = root.name in ("site-packages", "dist-packages")
-    found, queue = {file}, [file]
+    found = {file}
+    queue = [file]
     while queue:
-        current = queue.pop()
-        try:
-            nodes = list(ast.walk(ast.parse(current.read_bytes()))) if current.suffix == ".py" else []
-        except (SyntaxError, ValueError, OSError):
-            continue
-        wanted = [(root, _module_name(current, root))]
-        for node in nodes:
-            if isinstance(node, ast.Import):
-                wanted += [(root, alias.name) for alias in node.names]
-            elif isinstance(node, ast.ImportFrom):
-                base = current.parents[min(node.level, len(current.parents)) - 1] if node.level else root
-                wanted += [(base, f"{node.module or ''}.{alias.name}".strip(".")) for alias in node.names]
-        for base, name in wanted:
+        for base, name in _imports(queue.pop(), root):
             parts = name.split(".")
-            if (parts[0] == "uqflow" != package) or (installed and base == root and parts[0] != package):
+            is_library = parts[0] == "uqflow" or (installed and base == root)
+            if is_library and parts[0] != package:
                 continue
-            for depth in range(1, len(parts) + 1):
+            for depth in range(1, len(parts) + 1):  # importing a.b.c runs a and a.b too
                 if (other := _module_file(base, ".".join(parts[:depth]))) and other not in found:
                     found.add(other)
                     queue.append(other)
     return sorted(found)
+
+
+def _imports(file: Path, root: Path) -> list[tuple[Path, str]]:
+    """The dotted names that a file may import, its own among them, each with the folder that it starts from."""
+    try:
+        nodes = list(ast.walk(ast.parse(file.read_bytes()))) if file.suffix == ".py" else []
+    except (SyntaxError, ValueError, OSError):
+        return []
+    names = [(root, _module_name(file, root))]
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            names += [(root, alias.name) for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = file.parents[min(node.level, len(file.parents)) - 1] if node.level else root
+            names += [(base, f"{node.module or ''}.{alias.name}".strip(".")) for alias in node.names]
+    return names
 
 
 def check_signature(function: Callable[..., Any], names: Collection[str]) -> None:
@@ -154,5 +169,6 @@ def describe_exception(error: BaseException) -> tuple[str, str]:
     """An exception in the user's function as a reason, and its traceback without uqflow's own frame."""
     frames = error.__traceback__.tb_next if error.__traceback__ else None
     first_line = str(error).strip().split("\n")[0][:200]
-    text = "".join(traceback.format_exception(type(error), error, frames, chain=False)[1:][-6:])
+    _heading, *entries = traceback.format_exception(type(error), error, frames, chain=False)
+    text = "".join(entries[-_TRACEBACK_ENTRIES:])
     return f"{type(error).__name__}: {first_line}".removesuffix(": "), text.rstrip()

@@ -38,9 +38,12 @@ def live_model(
 class _PointByPoint(Model):
     def __init__(self, function: Callable[..., Any], inputs: Inputs, failure_values: Sequence[float]) -> None:
         super().__init__()
-        self.function, self.inputs, self.seconds = function, inputs, 0.0
+        self.function = function
+        self.inputs = inputs
+        self.seconds = 0.0
         self.failure_values = failure_values
         self.form: dict[str, bool] = {}
+        """For each output of the first call, whether it is a series."""
 
     def __call__(self, points: Array) -> Runs:
         runs = Runs.join([self._timed(row) for row in self.inputs.rows(points)])
@@ -51,14 +54,16 @@ class _PointByPoint(Model):
         return runs
 
     def _timed(self, row: dict[str, Any]) -> Runs:
-        start, before = time.monotonic(), self.seconds
+        start = time.monotonic()
+        before = self.seconds
         try:
             runs = self._run(row)
         except CallFailed as error:
             runs = Runs({}, {}, np.array([Failure(error.reason, error.log)], dtype=object))
         self.seconds += time.monotonic() - start
         if before <= SLOW < self.seconds:
-            self.warnings.append(text := "These runs are not kept. To resume, name the function as file.py:function.")
+            text = "These runs are not kept. To resume, name the function as file.py:function."
+            self.warnings.append(text)
             warnings.warn(text, stacklevel=1)  # at once, while little is at stake
         return runs
 
@@ -68,9 +73,11 @@ class _PointByPoint(Model):
         self.form = self.form or form
         if form != self.form:
             raise CallFailed("its outputs differ from the first run's")
-        return Runs.of(
-            {
-                name: Series.regular(np.array(value[1:]), np.array(value[0])) if form[name] else np.array([value])
-                for name, value in readings.items()
-            }
-        )
+        outputs: dict[str, Array | Series] = {}
+        for name, reading in readings.items():
+            if form[name]:
+                times, values = reading
+                outputs[name] = Series.regular(np.array([values]), np.array(times))
+            else:
+                outputs[name] = np.array([reading])
+        return Runs.of(outputs)

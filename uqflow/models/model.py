@@ -91,14 +91,10 @@ class Runs:
             name: np.concatenate([part.scalars.get(name, np.full(len(part), np.nan)) for part in parts])
             for name in dict.fromkeys(name for part in parts for name in part.scalars)
         }
-        series = {}
-        for name in dict.fromkeys(name for part in parts for name in part.series):
-            pieces = [part.series.get(name, Series.absent(len(part))) for part in parts]
-            if all(isinstance(p.values, np.ndarray) and np.array_equal(p.times[0], pieces[0].times[0]) for p in pieces):
-                series[name] = Series.regular(np.concatenate([p.values for p in pieces]), pieces[0].times[0])
-            else:
-                times, values = [t for p in pieces for t in p.times], [v for p in pieces for v in p.values]
-                series[name] = Series(times, values, next((p.short_runs for p in pieces if p.short_runs), None))
+        series = {
+            name: _joined([part.series.get(name, Series.absent(len(part))) for part in parts])
+            for name in dict.fromkeys(name for part in parts for name in part.series)
+        }
         records = [part.records for part in parts if part.records is not None]
         failures = np.concatenate([part.failures for part in parts])
         return cls(scalars, series, failures, np.concatenate(records) if len(records) == len(parts) else None)
@@ -114,12 +110,22 @@ class Runs:
         arrays = {name: np.asarray(series[name].values if name in series else v) for name, v in outputs.items()}
         failures = np.full(len(next(iter(arrays.values()))), None, dtype=object)
         bad = np.zeros(len(failures), dtype=bool)
-        for name, values in reversed(arrays.items()):
+        for name, values in reversed(arrays.items()):  # so that the reason names the first output that is wrong
             wrong = ~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
             failures[wrong] = Failure(f"{name} is not finite")
             bad |= wrong
         scalars = {name: np.where(bad, np.nan, values) for name, values in arrays.items() if name not in series}
         return cls(scalars, series, failures)
+
+
+def _joined(pieces: Sequence[Series]) -> Series:
+    """The runs of several series as one, in a single array if they all share their times."""
+    first = pieces[0]
+    if all(isinstance(piece.values, np.ndarray) and np.array_equal(piece.times[0], first.times[0]) for piece in pieces):
+        return Series.regular(np.concatenate([piece.values for piece in pieces]), first.times[0])
+    times = [run for piece in pieces for run in piece.times]
+    values = [run for piece in pieces for run in piece.values]
+    return Series(times, values, next((piece.short_runs for piece in pieces if piece.short_runs), None))
 
 
 def scalar_problem(name: str | None, scalars: Iterable[str], series: Collection[str]) -> str | None:

@@ -31,6 +31,7 @@ class RepeatedTimes:
     spikes: int = 0
     named: list[float] = field(default_factory=list)
     _time: float | None = None
+    """The time in hand. The next three fields are about its values."""
     _first: float = 0.0
     _last: float = 0.0
     _varies: bool = False
@@ -49,8 +50,12 @@ class RepeatedTimes:
         self._time, self._first, self._last = time, value, value
 
     def _close(self, following: float | None) -> None:
-        varies, self._varies = self._varies, False
-        is_stair = self._before == self._first != self._last and following in (self._last, None)
+        """Judge the time in hand, given the first value at the next time, if there is one."""
+        varies = self._varies
+        self._varies = False
+        flat_before = self._before == self._first
+        flat_after = following is None or following == self._last
+        is_stair = flat_before and flat_after and self._first != self._last
         if not varies or is_stair or self._time is None:
             return
         self.jumps += 1
@@ -59,7 +64,8 @@ class RepeatedTimes:
         reach = RETURN_TOLERANCE * abs(self._last - self._first)
         comes_back = following is not None and abs(following - self._first) <= reach
         went_out = self._before is not None and abs(self._before - self._last) <= reach
-        self.spikes += comes_back or went_out
+        if comes_back or went_out:
+            self.spikes += 1
 
     def warning(self) -> str | None:
         """Once every value has been added."""

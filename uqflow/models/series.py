@@ -22,6 +22,8 @@ MOST_LEFT_OUT = 0.15
 """Up to this share, short runs are the exception, and leaving them out costs less than cutting all the others."""
 LOST_PEAK = 0.05
 """Interpolation is reported once it shaves this share of the output's range off a run's extreme."""
+EVEN_STEPS = 1e-3
+"""Time steps that differ by less than this share are even: solvers print times with few digits."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,8 @@ class Series:
         Unless ``short_runs`` says to hold or to cut, a few short runs are left out, and many cut the span to what all
         runs cover. A method that needs every run passes ``may_leave_out=False``.
         """
-        every, first = np.ones(len(self.times), dtype=bool), np.asarray(self.times[0])
+        every = np.ones(len(self.times), dtype=bool)
+        first = np.asarray(self.times[0])
         if isinstance(self.values, np.ndarray) or all(np.array_equal(first, times) for times in self.times):
             return Aligned(first, np.asarray(self.values), every, [])
 
@@ -100,15 +103,18 @@ class Series:
         how_many = f"In {short.sum():,} of {count(len(short), 'run')}, {name} covers only part of {start:g} to {end:g}"
         few = 0 < short.mean() <= MOST_LEFT_OUT
         if self.short_runs == "hold":
-            kept, warning = every, f"{how_many}; its end values are held over the rest."
+            kept = every
+            warning = f"{how_many}; its end values are held over the rest."
         elif self.short_runs != "cut" and few and may_leave_out:
-            kept, start, end = ~short, starts[~short].max(), ends[~short].min()
+            kept = ~short
+            start, end = starts[kept].max(), ends[kept].min()
             warning = (
                 f"{how_many}. These runs are left out; if that depends on the inputs, it is a bias. To keep them, give "
                 "the output 'short_runs: hold' or 'cut'."
             )
         else:
-            kept, start, end = every, starts.max(), ends.min()
+            kept = every
+            start, end = starts.max(), ends.min()
             warning = f"{how_many}, so every run is cut to {start:g} to {end:g}, which all of them cover."
             if self.short_runs != "cut":
                 warning += " To keep the rest, give the output 'short_runs: hold' or 'fail'."
@@ -119,7 +125,7 @@ class Series:
         grid = runs._grid(start, end, most)
         values = runs.at(grid)
         warnings = [warning] if short.any() else []
-        return Aligned(grid, values, kept, warnings + runs._lost_peaks(name, grid, values, not short.any()))
+        return Aligned(grid, values, kept, warnings + runs._lost_peaks(name, grid, values, slivers_too=not short.any()))
 
     def _grid(self, start: float, end: float, most: int) -> Array:
         """Times from ``start`` to ``end``, as dense as the runs' own steps.
@@ -154,7 +160,7 @@ class Series:
 def is_even(times: Array) -> bool:
     """Whether the steps are all alike, but for the digits with which solvers print times."""
     steps = np.diff(times)
-    return not steps.size or bool(np.ptp(steps) <= 1e-3 * steps.max())
+    return not steps.size or bool(np.ptp(steps) <= EVEN_STEPS * steps.max())
 
 
 def time_weights(times: Array) -> Array:

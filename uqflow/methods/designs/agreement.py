@@ -1,10 +1,12 @@
 """Whether the rows of a user's table agree with the joint law that the study states.
 
 A difference is reported only if it is both beyond chance and large enough to matter, so that neither a short table nor
-a very long one raises false alarms.
+a very long one raises false alarms. The choice of checks, and of what is large enough, is uqflow's own.
 """
 
 from __future__ import annotations
+
+import math
 
 import numpy as np
 from scipy.special import ndtri
@@ -26,27 +28,45 @@ LEAST_SPREAD = 0.01
 FEWEST_ROWS = 8
 """In all, and for a column with ties, that differ from its commonest value; with fewer the normal tests fail."""
 FEWEST_FOR_A_CURVE = 25
-"""Distances from the median are tied in pairs, so their test needs more rows to keep its level."""
-MOST_ROWS, MOST_INPUTS = 20_000, 1000
+"""Distances from the median are tied in pairs, so their test needs more rows to keep its rate of false alarms."""
+MOST_ROWS = 20_000
+MOST_INPUTS = 1000
+"""These two bound the cost, which grows as rows times inputs squared."""
 _REFERENCE_SIZE = 10_000
+"""The draws from which the stated rank correlations are taken. Their error, about 0.01, is allowed for."""
+_RANK_VARIANCE = 1.06
+"""Fisher's z of the rank correlation of n independent pairs is taken to have a variance of this over n - 3."""
+_BELOW_ONE = 0.9999
+"""Keeps Fisher's z finite at a correlation of 1."""
+_CURVE_TESTS = 3
+"""For each pair: each one's distance from its median against the other, and the two distances against each other."""
+_SPREAD_MEAN = 1 / 12
+_SPREAD_VARIANCE = 1 / 180
+"""The mean and the variance of (u - 1/2)^2 for a uniform u; the latter is 1/80 - 1/144."""
+
+
+def _fisher_z(correlation: Array) -> Array:
+    return np.arctanh(_BELOW_ONE * correlation)
 
 
 def _threshold(tests: int) -> float:
+    """The normal score that any of so many two-sided tests exceeds by chance at the rate ``FALSE_ALARMS``."""
     return float(-ndtri(FALSE_ALARMS / (2 * max(tests, 1))))
 
 
 def _spread_out(points: Array) -> Array:
     """At most ``MOST_ROWS``, from the whole length of a table that may be sorted."""
-    return points[:: -(-len(points) // MOST_ROWS)]
+    return points[:: math.ceil(len(points) / MOST_ROWS)]
 
 
 def _varies(columns: Array) -> Array:
+    """For each column, whether enough of its rows differ from its commonest value for it to be tested."""
     commonest = np.array([np.unique(column, return_counts=True)[1].max() for column in columns.T])
     return len(columns) - commonest >= FEWEST_ROWS
 
 
 def _stated_correlations(inputs: Inputs) -> Array:
-    """Spearman's, ties included, from a large sample; 0 where no copula ties a pair."""
+    """The study's Spearman correlations, (d, d), from a large sample with its ties; 0 where no copula ties a pair."""
     stated = np.zeros((inputs.dimension, inputs.dimension))
     if inputs.copulas:
         scores = standardised(ranks(inputs.sample(_REFERENCE_SIZE, np.random.default_rng(0))))
@@ -56,20 +76,33 @@ def _stated_correlations(inputs: Inputs) -> Array:
 
 
 def dependence_warnings(points: Array, inputs: Inputs, file: str, is_sample: bool) -> list[str]:
-    """Unless the table ``is_sample`` of the law, it may be a design, which is free to be less correlated."""
+    """Warn of pairs of columns that depend on each other otherwise than the study says. ``points`` is (n, d).
+
+    With r the table's rank correlation and s the study's, a pair differs beyond chance if the score
+
+        (artanh r - artanh s) / sqrt((1.06 + s^2 / 2) / (n - 3) + 1 / N)
+
+    is over ``_threshold``. The term in s^2 widens the test for strong correlations, and the last is the error of an s
+    that was taken from N draws. Unless the table ``is_sample`` of the law, it may be a design, which is free to be less
+    correlated.
+    """
     if not 2 <= inputs.dimension <= MOST_INPUTS or len(points) <= FEWEST_ROWS:
         return []
     points = _spread_out(points)
-    places, usable = ranks(points), _varies(points)
-    scores, stated = np.nan_to_num(standardised(places)), _stated_correlations(inputs)
+    places = ranks(points)
+    scores = np.nan_to_num(standardised(places))
     found = scores.T @ scores
-    # Fisher's z of a rank correlation has a variance of about (1 + r^2 / 2) / (n - 3) (Bonett and Wright, 2000).
-    error = np.sqrt((1.06 + stated**2 / 2) / (len(points) - 3) + (stated != 0) / _REFERENCE_SIZE)
-    z = (np.arctanh(0.9999 * found) - np.arctanh(0.9999 * stated)) / error
+    stated = _stated_correlations(inputs)
+    reference_variance = np.where(stated != 0, 1 / _REFERENCE_SIZE, 0.0)
+    error = np.sqrt((_RANK_VARIANCE + stated**2 / 2) / (len(points) - 3) + reference_variance)
+    z = (_fisher_z(found) - _fisher_z(stated)) / error
+    usable = _varies(points)
     pairs = np.triu(np.outer(usable, usable), 1)
     differs = pairs & (np.abs(z) > _threshold(pairs.sum())) & (np.abs(found - stated) > LEAST_CORRELATION)
     if not is_sample:
-        differs &= (np.abs(found) > np.abs(stated)) | (found * stated < -(LEAST_CORRELATION**2))
+        stronger = np.abs(found) > np.abs(stated)
+        opposite = found * stated < -(LEAST_CORRELATION**2)
+        differs &= stronger | opposite
     warnings = [_correlation_warning(differs, found, stated, inputs, file)] if differs.any() else []
     if is_sample and len(points) >= FEWEST_FOR_A_CURVE:
         warnings += _curved_dependence(places, scores, pairs & ~differs & (stated == 0), inputs, file)
@@ -82,7 +115,7 @@ def _correlation_warning(differs: Array, found: Array, stated: Array, inputs: In
     described = [f"{names[i]} and {names[j]} ({found[i, j]:.2f}, not {stated[i, j]:.2g})" for i, j in pairs]
     first, second = (names[at] if names[at].isidentifier() else f"'{names[at]}'" for at in pairs[0])
     if any(inputs.laws[at].labels for at in pairs[0]):
-        cure = "Words take no correlation, so study each word's rows apart."
+        cure = "A categorical input takes no correlation, so study each category's rows apart."
     else:
         value = np.clip(found[pairs[0]], -0.99, 0.99)
         cure = f"If the table is right, say so, as in correlation: [[{first}, {second}, {value:.2f}]]."
@@ -93,12 +126,16 @@ def _correlation_warning(differs: Array, found: Array, stated: Array, inputs: In
 
 
 def _curved_dependence(places: Array, scores: Array, pairs: Array, inputs: Inputs, file: str) -> list[str]:
-    """Pairs in which one's distance from its median follows the other, as on a parabola or a ring."""
+    """Pairs in which one's distance from its median follows the other, as on a parabola or a ring.
+
+    ``places`` are the columns' ranks and ``scores`` those standardised, both (n, d). ``pairs`` marks those to test.
+    """
     folded = ranks(np.abs(places - places.mean(axis=0)))
     distances = np.nan_to_num(standardised(folded)) * _varies(folded)
     crossed = np.abs(distances.T @ scores)
     strongest = np.maximum(np.maximum(crossed, crossed.T), np.abs(distances.T @ distances))
-    beyond_chance = np.arctanh(0.9999 * strongest) * np.sqrt((len(places) - 3) / 1.06) > _threshold(3 * pairs.sum())
+    z = _fisher_z(strongest) * np.sqrt((len(places) - 3) / _RANK_VARIANCE)
+    beyond_chance = z > _threshold(_CURVE_TESTS * pairs.sum())
     tied = np.argwhere(pairs & beyond_chance & (strongest > 2 * LEAST_CORRELATION))
     if not len(tied):
         return []
@@ -131,7 +168,11 @@ def _moments(law: Law) -> str:
 
 
 def _follows(values: Array, law: Law, tests: int) -> bool:
-    """Kolmogorov's test, with the bound of Dvoretzky, Kiefer and Wolfowitz; and, as it is weak there, one of spread."""
+    """Whether n values pass for draws from the law, whose distribution function is F.
+
+    First Kolmogorov's test, with the bound of Dvoretzky, Kiefer and Wolfowitz: P(max |F_n - F| > e) <= 2 exp(-2 n e^2).
+    That is weak against a wrong spread, so the mean of (F(x) - 1/2)^2 is then compared with a uniform variable's.
+    """
     size = len(values)
     distinct, where, counts = np.unique(values, return_inverse=True, return_counts=True)
     if law.discrete:
@@ -143,5 +184,5 @@ def _follows(values: Array, law: Law, tests: int) -> bool:
         return False
     if law.discrete or size < FEWEST_ROWS:
         return True
-    excess = abs(np.mean((expected[where] - 0.5) ** 2) - 1 / 12)
-    return bool(excess < max(_threshold(tests) / np.sqrt(180 * size), LEAST_SPREAD))  # its variance is 1/180
+    excess = abs(np.mean((expected[where] - 0.5) ** 2) - _SPREAD_MEAN)
+    return bool(excess < max(_threshold(tests) * np.sqrt(_SPREAD_VARIANCE / size), LEAST_SPREAD))

@@ -24,6 +24,9 @@ _NO_VALUE = re.compile(r"|n/?a|null|none|fail\w*|#[\w/]+[!?]?", re.IGNORECASE)
 _SUCCESS = ("ok", "success", "succeeded", "done", "completed", "finished", "converged")
 _FAILURE = re.compile(r"fail|error|time ?out|timed out|crash|abort|diverge|kill|ko$|nok$|not ")
 _OWN_LAW = "as in "
+_MOST_DISCRETE_VALUES = 10
+_ROWS_PER_DISCRETE_VALUE = 3
+"""A column of numbers is a discrete input if it has no more values than the former, and this many rows for each."""
 Columns = dict[str, int | list[int]]
 """By output, its column, or those of a series."""
 
@@ -33,7 +36,7 @@ def is_bookkeeping(name: str) -> bool:
 
 
 def _holds_numbers(cells: list[str]) -> bool:
-    """Dates and labels such as 1a are words; numbers in groups of three are not."""
+    """Dates and labels such as 1a are categories; numbers in groups of three digits are not."""
     return any(looks_like_number(cell) or re.fullmatch(r"[+-]?\d{1,3}(\D\d{3})+([.,]\d+)?", cell) for cell in cells)
 
 
@@ -47,7 +50,10 @@ def output_columns(table: Table, names: Sequence[str], taken: Collection[int]) -
     found: Columns = {}
     for name in names:
         column = locate(table, name, [*names, *(table.names[index] for index in taken)])
-        found[name] = vectors[name] if name in vectors else table.require(name) if column is None else column
+        if name in vectors:
+            found[name] = vectors[name]
+        else:
+            found[name] = table.require(name) if column is None else column
         if places({name: found[name]}) & set(taken):
             raise StudyError(f"'{name}' is the column of an input; name another", "outputs")
     if not names:
@@ -60,19 +66,28 @@ def output_columns(table: Table, names: Sequence[str], taken: Collection[int]) -
     return found
 
 
-def runs_from(table: Table, columns: Columns) -> Runs:
-    """A row is a failed run if its status says so, or if an output has no value in it."""
+def _stated_failures(table: Table) -> Array:
+    """For each row, its ``Failure`` if the table's format or its status column says that it failed, or else None."""
     failures = np.full(len(table.rows), None, dtype=object)
     for row, reason in table.failed.items():
         failures[row] = Failure(reason)
     status = table.find("status")
-    for row, word in enumerate(map(folded, table.cells(status)) if status is not None else ()):
+    if status is None:
+        return failures
+    for row, word in enumerate(map(folded, table.cells(status))):
         if _FAILURE.match(word):
             failures[row] = failures[row] or Failure(f"its status is {word}")
         elif word not in _SUCCESS:
-            raise table.error(row, status or 0, f"is '{word}' a success? Write ok or failed, or rename the column")
+            raise table.error(row, status, f"is '{word}' a success? Write ok or failed, or rename the column")
+    return failures
+
+
+def runs_from(table: Table, columns: Columns) -> Runs:
+    """A row is a failed run if its status says so, or if an output has no value in it."""
+    failures = _stated_failures(table)
 
     def values(name: str, row: int, wanted: list[int]) -> Array:
+        """One output in one row. Where it has no value, this marks the row as failed."""
         cells = [table.rows[row][column] for column in wanted]
         while len(cells) > 1 and not cells[-1]:  # a shorter series
             cells.pop()
@@ -85,7 +100,7 @@ def runs_from(table: Table, columns: Columns) -> Runs:
         name: [values(name, row, found if isinstance(found, list) else [found]) for row in range(len(failures))]
         for name, found in columns.items()
     }
-    for name, rows in read.items():
+    for name, rows in read.items():  # only now are all the failures known
         rows = [np.empty(0) if failure else row for row, failure in zip(rows, failures, strict=True)]
         if isinstance(columns[name], list):
             runs.series[name] = Series([np.arange(len(row), dtype=float) for row in rows], rows)
@@ -96,27 +111,30 @@ def runs_from(table: Table, columns: Columns) -> Runs:
 
 def inputs_from(table: Table, outputs: Sequence[str]) -> Inputs:
     """Every other column as an independent input that has the law of its own values."""
-    variables, constants = [], {}
+    variables = []
+    constants = {}
     taken = places(output_columns(table, outputs, ()))
     for index, title in enumerate(table.names):
         if index in taken or is_bookkeeping(title):
             continue
-        name, cells = without_unit(title), table.cells(index)
-        words = not _holds_numbers(cells)
+        name = without_unit(title)
+        cells = table.cells(index)
         if "" in cells:
             raise table.error(
                 cells.index(""), index, "an input has no value here; if it is an output, add it to 'outputs'"
             )
-        counts: Counter = Counter(cells if words else table.numbers(index))
+        is_categorical = not _holds_numbers(cells)
+        values: list = cells if is_categorical else table.numbers(index)
+        counts = Counter(values)
         if len(counts) == 1:
-            (constants[name],) = counts
+            constants[name] = values[0]
             continue
-        if words:
+        if is_categorical:
             law = finite_law(range(len(counts)), list(counts.values()), tuple(counts))
-        elif len(counts) <= min(10, len(cells) // 3):
+        elif len(counts) <= min(_MOST_DISCRETE_VALUES, len(cells) // _ROWS_PER_DISCRETE_VALUE):
             law = finite_law(list(counts), list(counts.values()))
         else:
-            law = _interpolated(np.array(table.numbers(index)))
+            law = _interpolated(np.array(values))
         variables.append(Variable(name, law, declared={"distribution": f"{_OWN_LAW}{table.path.name}"}))
     return Inputs(variables, constants)
 
@@ -127,8 +145,10 @@ def has_own_laws(inputs: Inputs) -> bool:
 
 
 def _interpolated(values: Array) -> Law:
-    """Linear between the values, and reaching half a mean gap past them so that each has a probability inside (0,
-    1)."""
+    """The law whose distribution function joins, by straight lines, the middles of the empirical one's jumps.
+
+    It reaches 0 and 1 half a mean gap beyond the extreme values, so that every value has a finite normal score.
+    """
     knots, counts = np.unique(values, return_counts=True)
     gap = np.ptp(knots) / (len(knots) - 1)
     knots = np.r_[knots[0] - gap / 2, knots, knots[-1] + gap / 2]

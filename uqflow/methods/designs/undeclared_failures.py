@@ -17,7 +17,10 @@ MOST_VALUES = 1_000_000
 
 
 def undeclared_failures(runs: Runs, lines: Sequence[int] | None = None) -> list[str]:
-    """``lines`` are those of the runs, if they come from a user's table."""
+    """A warning for each value, such as -999, that looks like such a mark.
+
+    ``lines`` are those of the runs, if they come from a user's table.
+    """
     found = find_sentinels(runs.scalars)
     for name, series in runs.series.items():
         known = {sentinel.value for sentinel in found}
