@@ -143,7 +143,7 @@ def test_repeated_times_that_mix_quantities_and_those_that_do_not():
         assert repeated_times(times, values) is None
 
 
-def test_doubts_are_warnings_of_the_step_and_of_try_and_are_stored(project):
+def test_a_readers_warnings_reach_the_step_and_try_and_are_stored(project):
     outputs = {"top": MAX, "mixed": {"file": "mixed", "column": 2, "time": 1}}
     body = f"printf '{HEADS.format('North Well 31.25')}'; printf '1 0\\n1 5\\n2 0\\n2 6\\n' > mixed"
     project.solver(body, size=2, outputs=outputs, keep="none")

@@ -82,7 +82,7 @@ def test_only_the_chosen_values_change(form, wanted, before, after):
         ("xml", {"/a": "x"}, '<!DOCTYPE a [<!ENTITY e "1">]><a>&e;</a>', "entities"),
     ],
 )
-def test_a_doubtful_place_is_refused(form, wanted, text, message):
+def test_an_ambiguous_place_is_refused(form, wanted, text, message):
     with pytest.raises(StudyError, match=message):
         edited(text, form, wanted)
 

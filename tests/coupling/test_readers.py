@@ -122,7 +122,7 @@ def test_values(reading, content, options, expected):
         ("", {"file": "other", "key": "y"}, "no file other"),
     ],
 )
-def test_doubt_is_a_failure(reading, content, options, reason):
+def test_an_ambiguous_value_is_a_failure(reading, content, options, reason):
     assert reason in reading(content, **options)
 
 

@@ -12,7 +12,7 @@ from uqflow.execution import pending
 from uqflow.execution.dispatch import MAX_LOSSES
 from uqflow.execution.worker import task
 from uqflow.ledger.fingerprint import run_key
-from uqflow.ledger.journal import Events, Journal, Ticket
+from uqflow.ledger.journal import Batch, BatchRun, Events, Journal
 from uqflow.study.study import load_study
 
 DAEMONS = "(trap '' TERM; sleep 300) & setsid sh -c 'sleep 300 &';"
@@ -82,11 +82,11 @@ def test_long_runs_in_a_batch_of_short_ones_do_not_wait_for_each_other(project):
 
 def issue(project, name, *xs):
     prepared = load_study(project.file).model.prepared
-    project.write("results/study/flight/a.job", prepared.job.to_json())
+    project.write("results/study/flight/a.job", prepared.config.to_json())
     texts = [json.dumps({"x": x}) for x in xs]
-    runs = [[run_key(prepared.fingerprint, text), number, text] for number, text in enumerate(texts, 1)]
+    runs = [BatchRun(run_key(prepared.fingerprint, text), number, text) for number, text in enumerate(texts, 1)]
     journal = Journal(str(project.out), name)
-    journal.issue(Ticket("a.job", prepared.fingerprint, runs, patience=60))
+    journal.issue(Batch("a.job", prepared.fingerprint, runs, patience=60))
     return journal
 
 
@@ -96,7 +96,7 @@ def test_a_task_scheduled_twice_runs_the_solver_once(project):
     with ThreadPoolExecutor(2) as pool:
         answers = list(pool.map(lambda _: task.run_batch(str(project.out), "twice", "test"), range(3)))
     task.end_session("test")
-    assert sorted(answer["closed"] for answer in answers) == ["done", "unclaimed", "unclaimed"]
+    assert sorted(answer.closed for answer in answers) == ["done", "unclaimed", "unclaimed"]
     assert project.lines() == ["0.5"]
 
 
@@ -105,7 +105,7 @@ def test_a_silent_node_keeps_its_finished_runs_and_loses_the_rest(project, monke
     project.solver(steps=project.points(0.1, 0.2))
     journal = issue(project, "far", 0.1, 0.2)
     journal.claim()
-    reader = load_study(project.file).model.prepared.job.readers[0].key
+    reader = load_study(project.file).model.prepared.config.readers[0].key
     with open(journal.path("log"), "a") as log:
         log.write('["runner", {"host": "node7", "pid": 1, "token": "t"}]\n\n')
         log.write(f'["run", "ok", "", "", true, {{"{reader}": 42.0}}, 1.0]\n["run", "ok", "", "", tr')
@@ -119,7 +119,7 @@ def test_no_run_starts_without_the_walltime_to_finish(project, monkeypatch):
     issue(project, "late", 0.5)
     answer = task.run_batch(str(project.out), "late", "test")
     task.end_session("test")
-    assert Events.parse(answer["events"]).closed == "retired" and not project.lines()
+    assert Events.parse(answer.events).closed == "retired" and not project.lines()
 
 
 @pytest.fixture

@@ -121,7 +121,7 @@ def test_the_solver_is_in_the_fingerprint_however_it_is_started(project, monkeyp
     ("how", "pause", "size"),
     [(signal.SIGKILL, "sleep 0.1", 30), (signal.SIGKILL, "", 1500), (signal.SIGINT, "sleep 0.1", 30)],
 )
-def test_after_a_kill_only_the_runs_in_flight_are_repeated(project, how, pause, size):
+def test_after_a_kill_only_the_runs_in_progress_are_repeated(project, how, pause, size):
     project.solver(f'{pause}\necho "y = $x"', size=size)
     driver = project.start()
     wait_until(lambda: len(project.lines()) > size / 3)

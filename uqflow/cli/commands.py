@@ -108,7 +108,7 @@ def validate(study: Path, assignments: tuple[str, ...]) -> None:
 
     loaded = load_study(study, _overrides(assignments))
     print_plan(_screen(), loaded)
-    if loaded.model.prepared and (script := example_script(loaded.execution, loaded.model.prepared.job)):
+    if loaded.model.prepared and (script := example_script(loaded.execution, loaded.model.prepared.config)):
         _screen().say("Each worker's job script:", "bold")
         _screen().say(script)
 

@@ -6,7 +6,7 @@ import inspect
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
@@ -31,14 +31,20 @@ class Option:
     help: str
 
 
-def methods() -> Iterator[tuple[str, str, type[Method] | StudyError]]:
-    """Family, name and class of every method; for a broken plugin, its error."""
+class ListedMethod(NamedTuple):
+    family: str
+    name: str
+    kind: type[Method] | StudyError
+    """Its class; or, for a broken plugin, its error."""
+
+
+def methods() -> Iterator[ListedMethod]:
     for family, known in registry.families().items():
         for name in known:
             try:
-                yield family, name, registry.load(family, name)
+                yield ListedMethod(family, name, registry.load(family, name))
             except StudyError as error:
-                yield family, name, error
+                yield ListedMethod(family, name, error)
 
 
 def summary(kind: type) -> str:
@@ -50,12 +56,16 @@ def options_of(kind: type[BaseModel]) -> list[Option]:
     schema = kind.model_json_schema()
     options = []
     for name, field in schema["properties"].items():
-        default = field.get("default")
-        shown = "" if default in (None, "", [], {}) else default if isinstance(default, str) else json.dumps(default)
-        required = name in schema.get("required", ())
+        default = "required" if name in schema.get("required", ()) else _default_text(field.get("default"))
         about = " ".join(field.get("description", "").split())
-        options.append(Option(name, _type_name(field), "required" if required else shown, about))
+        options.append(Option(name, _type_name(field), default, about))
     return sorted(options, key=lambda option: option.default != "required")
+
+
+def _default_text(default: Any) -> str:
+    if default in (None, "", [], {}):
+        return ""
+    return default if isinstance(default, str) else json.dumps(default)
 
 
 def _type_name(schema: dict[str, Any]) -> str:
@@ -69,20 +79,15 @@ def _type_name(schema: dict[str, Any]) -> str:
 
 
 def json_schema() -> dict[str, Any]:
+    """The schema of a study. ``StudyOptions`` leaves its sections untyped, so their alternatives are put in here."""
     known = [(family, name, kind) for family, name, kind in methods() if not isinstance(kind, StudyError)]
-    kinds: list[type[BaseModel]] = [
-        StudyOptions,
-        Execution,
-        CopulaOptions,
-        Expectations,
-        OpenTurnsLaw,
-        *LAWS.values(),
-        *KINDS.values(),
-    ]
-    references, top = models_json_schema([(kind, "validation") for kind in (*kinds, *(k for *_, k in known))])
+    kinds: list[type[BaseModel]] = [StudyOptions, Execution, CopulaOptions, Expectations, OpenTurnsLaw]
+    kinds += [*LAWS.values(), *KINDS.values(), *(kind for _, _, kind in known)]
+    references, top = models_json_schema([(kind, "validation") for kind in kinds])
     definitions = _with_shorthands(top["$defs"])
 
     def definition(kind: type[BaseModel], key: str = "", name: str = "") -> dict[str, Any]:
+        """A section's schema; with ``key``, as the alternative that ``key: name`` chooses."""
         found = dict(definitions[references[kind, "validation"]["$ref"].rpartition("/")[2]])
         if key:
             found["properties"] = found["properties"] | {key: {"const": name, "description": summary(kind)}}

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.text import Text
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")
+_WIDEST_PROSE = 120
 
 
 class Screen:
@@ -21,7 +22,7 @@ class Screen:
         for line in _CONTROL.sub("?", text).split("\n"):
             margin = " " * indent
             if wrap and self.console.is_terminal and not line.startswith(" "):
-                width = min(self.console.width, 120)
+                width = min(self.console.width, _WIDEST_PROSE)
                 folded = textwrap.wrap(line, width - indent - 2, break_long_words=False, break_on_hyphens=False)
                 line = f"\n{margin}  ".join(folded)
             self.console.print(Text((margin + line).rstrip(), style))
@@ -37,7 +38,7 @@ class Screen:
             self.say(f"| {line}", "dim", indent)
 
     def table(self, rows: Iterable[Sequence[str]], header: Sequence[str] = (), indent: int = 2) -> None:
-        every = [*[header] * bool(header), *rows]
+        every = [header, *rows] if header else list(rows)
         widths = [max(map(len, column)) for column in zip(*every, strict=True)]
         for row in every:
             line = "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True))

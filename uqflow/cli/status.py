@@ -5,27 +5,28 @@ from __future__ import annotations
 import json
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from uqflow.errors import StudyError, listing
-from uqflow.execution.pending import Flights
-from uqflow.files import read_stored
+from uqflow.execution.pending import PendingBatches
 from uqflow.ledger import ledger as ledger_file
 from uqflow.ledger.journal import Events, journals
-from uqflow.ledger.ledger import Ledger
+from uqflow.ledger.ledger import FailedRun, Ledger
 from uqflow.ledger.lock import DriverLock, running_driver
 from uqflow.ledger.outcome import run_directory
 from uqflow.models.model import reason_group
 from uqflow.study import results
-from uqflow.study.store import PROGRESS
+from uqflow.study.activity import Activity, read_activity
 from uqflow.study.study import load_study, study_file
 
 
 @dataclass
 class FailureGroup:
+    """The runs that failed for one reason. The log, the inputs and the directory are the first one's."""
+
     reason: str
     numbers: list[int]
     log: str
@@ -38,12 +39,13 @@ class Status:
     content: dict[str, Any]
     state: str
     """running, done, failed, interrupted, or killed."""
-    live: dict[str, Any] = field(default_factory=dict)
+    activity: Activity = field(default_factory=Activity)
     counts: Counter[str] = field(default_factory=Counter)
     """Runs of the current model in the ledger, by status."""
     older: int = 0
     """Runs of earlier versions of the model."""
     unrecorded: int = 0
+    """Finished runs that a dead driver left in journals."""
     seconds: float = 0.0
     failures: list[FailureGroup] = field(default_factory=list)
 
@@ -57,35 +59,37 @@ def results_directory(path: Path) -> Path:
 
 def read_status(directory: Path) -> Status:
     content = results.read_results(directory)
-    running = running_driver(directory) is not None
-    status = Status(content, "running" if running else "killed" if content["state"] == "running" else content["state"])
-    if running:
-        with suppress(StudyError):
-            status.live = read_stored(directory / PROGRESS, results.FORMAT)
+    if running_driver(directory) is not None:
+        status = Status(content, "running", read_activity(directory))
     else:
-        status.unrecorded = sum(len(Events.parse(journal.read()[1]).outcomes) for journal in journals(str(directory)))
+        status = Status(content, "killed" if content["state"] == "running" else content["state"])
+        for journal in journals(str(directory)):
+            status.unrecorded += len(Events.parse(journal.read().events).outcomes)
     if (directory / ledger_file.FILE).exists():
         with closing(Ledger(directory, write=False)) as ledger:
             current = ledger.current_model()
-            for model, outcome, number, seconds in ledger.counts():
-                if model == current:
-                    status.counts[outcome] += number
-                    status.seconds += seconds
+            for counted in ledger.counts():
+                if counted.model == current:
+                    status.counts[counted.status] += counted.runs
+                    status.seconds += counted.seconds
                 else:
-                    status.older += number
+                    status.older += counted.runs
             status.failures = _grouped(directory, ledger.failures(current))
     return status
 
 
-def _grouped(directory: Path, failures: list[tuple[int, str, str, str]]) -> list[FailureGroup]:
+def _grouped(directory: Path, failures: list[FailedRun]) -> list[FailureGroup]:
     by_reason = defaultdict(list)
     for failure in failures:
-        by_reason[reason_group(failure[1])].append(failure)
+        by_reason[reason_group(failure.reason)].append(failure)
     groups = []
     for members in sorted(by_reason.values(), key=len, reverse=True):
-        number, reason, log, inputs = members[0]
-        kept = path if (path := directory / run_directory(number)).is_dir() else None
-        groups.append(FailureGroup(reason, [member[0] for member in members], log, json.loads(inputs), kept))
+        first = members[0]
+        path = directory / run_directory(first.number)
+        numbers = [member.number for member in members]
+        groups.append(
+            FailureGroup(first.reason, numbers, first.log, json.loads(first.inputs), path if path.is_dir() else None)
+        )
     return groups
 
 
@@ -96,9 +100,11 @@ def forget(directory: Path, ranges: Sequence[range], reason: str | None, everyth
     lock = DriverLock(directory)
     try:
         with closing(Ledger(directory, system_locks=lock.system_locks)) as ledger:
-            (flights := Flights(directory, ledger)).adopt()
-            for flight in flights.open if everything else ():
-                flight.journal.delete()  # its runner then gives up
+            batches = PendingBatches(directory, ledger)
+            batches.adopt()
+            if everything:
+                for pending in batches.open:
+                    pending.journal.delete()  # its runner then gives up
             known = ledger.numbers()
             if absent := [span.start for span in ranges if not any(number in span for number in known)]:
                 raise StudyError(
@@ -106,7 +112,7 @@ def forget(directory: Path, ranges: Sequence[range], reason: str | None, everyth
                 )
             chosen = {number for number in known if everything or any(number in span for span in ranges)}
             if reason is not None:
-                chosen |= {number for number, why, *_ in ledger.failures(ledger.current_model()) if reason in why}
+                chosen |= {run.number for run in ledger.failures(ledger.current_model()) if reason in run.reason}
             ledger.forget(chosen)
             return len(chosen)
     finally:

@@ -10,17 +10,23 @@ from typing import TYPE_CHECKING, Any
 from uqflow.cli.progress import describe
 from uqflow.cli.screen import Screen
 from uqflow.errors import StudyError, listing
-from uqflow.monitor import Progress
 from uqflow.wording import count, duration
 
 if TYPE_CHECKING:
-    from uqflow.cli.status import Status
-    from uqflow.cli.trial import Trial
+    from uqflow.cli.reference import ListedMethod
+    from uqflow.cli.status import FailureGroup, Status
+    from uqflow.cli.trial import ShownReading, Trial
     from uqflow.nightly.suite import Checked
     from uqflow.study.store import Store
     from uqflow.study.study import Study
 
+# What the terminal shows at most. The files hold the rest.
 _MOST_LINES = 12
+_MOST_TABLES = 3
+_MOST_LOG_LINES = 6
+_MOST_DECK_LINES = 200
+_LONGEST_DECK_LINE = 300
+_LONGEST_OUTPUT_LINE = 200
 
 
 def short_path(path: Path) -> str:
@@ -37,7 +43,7 @@ def print_results(screen: Screen, store: Store) -> None:
             screen.say(answer, indent=2, wrap=True)
         if (more := len(section["answers"]) - _MOST_LINES) > 0:
             screen.say(f"... and {more} more in results.json", indent=2)
-        for table in [table for table in section["tables"] if table["brief"]][:3]:
+        for table in [table for table in section["tables"] if table["brief"]][:_MOST_TABLES]:
             screen.table(table["rows"][:_MOST_LINES], table["header"], indent=4)
             if (more := len(table["rows"][_MOST_LINES:]) + table["omitted"]) > 0:
                 screen.say(f"... and {more} more in results.json", indent=4)
@@ -58,13 +64,17 @@ def print_results(screen: Screen, store: Store) -> None:
         screen.say(f"Report:  {short_path(store.directory / 'report.html')}")
 
 
+def _cost(runs: int, at_most: bool) -> str:
+    return f"at most {count(runs, 'run')}" if at_most else count(runs, "run")
+
+
 def print_plan(screen: Screen, study: Study) -> None:
     rows = []
     for step in study.steps:
-        runs = f"{'at most ' * step.forecast.at_most}{count(step.forecast.runs, 'run')}"
+        runs = _cost(step.forecast.runs, step.forecast.at_most)
         rows.append([step.name, step.label, f"0 runs ({runs} of {step.metamodel})" if step.metamodel else runs])
     costly = [step.forecast for step in study.steps if not step.metamodel]
-    total = f"{'at most ' * any(f.at_most for f in costly)}{count(sum(f.runs for f in costly), 'run')}"
+    total = _cost(sum(forecast.runs for forecast in costly), any(forecast.at_most for forecast in costly))
     screen.say(f"{study.name} is valid, with {count(study.inputs.dimension, 'uncertain input')}.", "bold")
     for variable in study.inputs.variables:
         if variable.fit:
@@ -90,8 +100,8 @@ def print_trial(screen: Screen, trial: Trial) -> None:
     screen.say("\n".join(_point(trial.inputs)), indent=2)
     for name, lines in trial.decks.items():
         screen.say(f"Deck {name}", "bold")
-        for number, line in lines[:200]:
-            screen.say(f"{number:5}  {line[:300]}")
+        for number, line in lines[:_MOST_DECK_LINES]:
+            screen.say(f"{number:5}  {line[:_LONGEST_DECK_LINE]}")
     if trial.directory:
         screen.say(f"Command, in {short_path(trial.directory)}", "bold")
         screen.say("\n".join(trial.commands), indent=2)
@@ -100,51 +110,39 @@ def print_trial(screen: Screen, trial: Trial) -> None:
         screen.log(trial.outcome.log, indent=2)
     screen.say("Outputs" if trial.readings else "No outputs", "bold")
     for reading in trial.readings:
-        if isinstance(reading.value, str):
-            screen.say(f"{reading.name}: {reading.value}", "red", indent=2)
-            continue
-        text = repr(reading.value)
-        if isinstance(reading.value, list):
-            times, values = reading.value
-            text = (
-                f"{count(len(values), 'value')}, from {values[0]:g} at {times[0]:g} to {values[-1]:g} at {times[-1]:g}"
-            )
-        screen.say(f"{reading.name} = {text}", indent=2)
-        if reading.place:
-            screen.say(f"{reading.place}: {reading.line[:200]}".removesuffix(": "), "dim", indent=4)
-    if trial.outcome.status == "ok":
-        screen.say("The run succeeded" + f" in {duration(trial.outcome.seconds)}" * bool(trial.outcome.seconds) + ".")
-    else:
+        _print_reading(screen, reading)
+    if trial.outcome.status != "ok":
         screen.error(f"the run failed: {trial.outcome.reason}")
+    elif trial.outcome.seconds:
+        screen.say(f"The run succeeded in {duration(trial.outcome.seconds)}.")
+    else:
+        screen.say("The run succeeded.")
+
+
+def _print_reading(screen: Screen, reading: ShownReading) -> None:
+    if isinstance(reading.value, str):
+        screen.say(f"{reading.name}: {reading.value}", "red", indent=2)
+        return
+    text = repr(reading.value)
+    if isinstance(reading.value, list):
+        times, values = reading.value
+        text = f"{count(len(values), 'value')}, from {values[0]:g} at {times[0]:g} to {values[-1]:g} at {times[-1]:g}"
+    screen.say(f"{reading.name} = {text}", indent=2)
+    if reading.place:
+        screen.say(f"{reading.place}: {reading.line[:_LONGEST_OUTPUT_LINE]}".removesuffix(": "), "dim", indent=4)
 
 
 def print_status(screen: Screen, status: Status) -> None:
     content = status.content
-    resume = "; `uqflow run` resumes it"
     states = {
-        "killed": "stopped before its end" + resume,
-        "interrupted": "interrupted" + resume,
+        "killed": "stopped before its end; `uqflow run` resumes it",
+        "interrupted": "interrupted; `uqflow run` resumes it",
         "failed": "ended with errors",
     }
     screen.say(f"{content['name']}: {states.get(status.state, status.state)}", "bold")
-    rows = []
-    for name in content["provenance"]["steps"]:
-        fields = content["steps"].get(name)
-        if fields:
-            state = "error: " + fields["error"].split("\n")[0] if "error" in fields else "done"
-            state += (
-                f", {count(fields['size'], 'run')}, {fields['failed']:,} failed"
-                if {"size", "failed"} <= set(fields)
-                else ""
-            )
-        elif name == status.live.get("step"):
-            state = describe(Progress(**status.live["progress"])) if "progress" in status.live else "running"
-        else:
-            state = "not done"
-        rows.append([name, state])
-    screen.table(rows)
-    if "notice" in status.live:
-        screen.warn(status.live["notice"])
+    screen.table([name, _step_state(name, status)] for name in content["provenance"]["steps"])
+    if status.activity.notice:
+        screen.warn(status.activity.notice)
     if total := status.counts.total():
         counts = ", ".join(f"{status.counts[key]:,} {key}" for key in ("ok", "failed", "timeout"))
         screen.say(f"Ledger: {count(total, 'run')} ({counts}), {duration(status.seconds)} of solver time.")
@@ -153,18 +151,33 @@ def print_status(screen: Screen, status: Status) -> None:
     if status.unrecorded:
         screen.say(f"{count(status.unrecorded, 'finished run')} will be adopted when the study resumes.")
     for group in status.failures[:_MOST_LINES]:
-        screen.say(f"{len(group.numbers):,} x {group.reason}", "red")
-        screen.say(f"runs {listing(group.numbers, 12)}", indent=2)
-        screen.say(f"run {group.numbers[0]}: {listing(_point(group.inputs), 8)}", indent=2)
-        if group.directory:
-            screen.say(f"in {short_path(group.directory)}", indent=2)
-        screen.log("\n".join(group.log.splitlines()[-6:]), indent=2)
+        _print_failures(screen, group)
     if (more := len(status.failures) - _MOST_LINES) > 0:
         screen.say(f"... and {more} more reasons, in details/<step>.runs.csv")
     if not total:  # a formula's failures are not in a ledger
         for name, fields in content["steps"].items():
             for failure in fields.get("failures", []):
                 screen.say(f"{failure['count']:,} x {failure['reason']} ({name})", "red")
+
+
+def _step_state(name: str, status: Status) -> str:
+    if fields := status.content["steps"].get(name):
+        state = "error: " + fields["error"].split("\n")[0] if "error" in fields else "done"
+        if "size" in fields and "failed" in fields:
+            state += f", {count(fields['size'], 'run')}, {fields['failed']:,} failed"
+        return state
+    if name != status.activity.step:
+        return "not done"
+    return describe(status.activity.progress) if status.activity.progress else "running"
+
+
+def _print_failures(screen: Screen, group: FailureGroup) -> None:
+    screen.say(f"{len(group.numbers):,} x {group.reason}", "red")
+    screen.say(f"runs {listing(group.numbers, 12)}", indent=2)
+    screen.say(f"run {group.numbers[0]}: {listing(_point(group.inputs), 8)}", indent=2)
+    if group.directory:
+        screen.say(f"in {short_path(group.directory)}", indent=2)
+    screen.log("\n".join(group.log.splitlines()[-_MOST_LOG_LINES:]), indent=2)
 
 
 def print_suite(screen: Screen, suite: Sequence[Checked], false_alarm: float) -> None:
@@ -180,7 +193,7 @@ def print_suite(screen: Screen, suite: Sequence[Checked], false_alarm: float) ->
     screen.say(f"\n{headline(suite)}. {false_alarm_sentence(suite, false_alarm)}")
 
 
-def print_methods(screen: Screen, methods: Iterable[tuple[str, str, Any]]) -> None:
+def print_methods(screen: Screen, methods: Iterable[ListedMethod]) -> None:
     from uqflow.cli.reference import options_of, summary
 
     for family, name, kind in methods:

@@ -1,4 +1,7 @@
-"""The process that imports the user's function and calls it, once for each line that the runner sends."""
+"""The process that imports the user's function and calls it, once for each line that the runner sends.
+
+The first line is [source, directory], and each later one [inputs, seed]. Each is answered with an ``Outcome``.
+"""
 
 from __future__ import annotations
 
@@ -49,8 +52,9 @@ def main() -> None:
         try:
             answer(Outcome(readings=call(function, inputs)))
         except CallFailed as error:
-            hint = "\nEach call starts in an empty directory; reach files beside the function through __file__."
-            log = error.log + hint * isinstance(error.__cause__, FileNotFoundError)
+            log = error.log
+            if isinstance(error.__cause__, FileNotFoundError):
+                log += "\nEach call starts in an empty directory; reach files beside the function through __file__."
             answer(Outcome("failed", error.reason, log, completed=False))
 
 

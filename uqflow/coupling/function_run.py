@@ -14,13 +14,16 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from uqflow.coupling.run_config import Job
 from uqflow.coupling.readers.reading import log_tail
+from uqflow.coupling.run_config import RunConfig
 from uqflow.coupling.supervisor import Abandoned, Supervisor, describe_exit
 from uqflow.ledger.fingerprint import run_seed
-from uqflow.ledger.outcome import Outcome
+from uqflow.ledger.outcome import Outcome, timed_out
 
 CHANNEL = 3
+"""The descriptor, in the function's process, of the socket that carries requests and answers."""
+_EXIT_SECONDS = 5
+"""How long a process that has closed the channel is given to exit, so that its status can be reported."""
 
 
 class CannotLoad(Exception):
@@ -30,23 +33,23 @@ class CannotLoad(Exception):
 class FunctionRun:
     """Apart from the runner, the function can hang, hold the GIL or crash, and only its own run suffers."""
 
-    def __init__(self, job: Job, supervisor: Supervisor) -> None:
-        self.job, self.supervisor = job, supervisor
+    def __init__(self, config: RunConfig, supervisor: Supervisor) -> None:
+        self.config, self.supervisor = config, supervisor
         self.pid = 0
+        """Of the function's process; 0 while there is none."""
 
     def run(self, key: str, number: int, inputs: Mapping[str, Any]) -> Outcome:
         if not self.pid:
             self._start()
         start = time.monotonic()
+        seed = run_seed(key) if self.config.stochastic else None
         try:
-            outcome = self._ask(
-                [inputs, run_seed(key) if self.job.stochastic else None], start + (self.job.timeout or math.inf)
-            )
+            outcome = self._ask([inputs, seed], self.config.timeout or math.inf)
         except Abandoned:
             self.close()
             raise
         outcome.seconds = time.monotonic() - start
-        self.job.judge(outcome)
+        self.config.judge(outcome)
         if outcome.status != "ok":
             outcome.log = f"{log_tail(self.logs)}\n{outcome.log}".strip()
         if self.broken:
@@ -67,7 +70,7 @@ class FunctionRun:
             self.pid = 0
 
     def _start(self) -> None:
-        os.chdir(self.job.study_dir)
+        os.chdir(self.config.study_dir)
         self.logs = tempfile.mkdtemp(prefix="uqflow-")
         self.log = os.open(os.path.join(self.logs, "stdout"), os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
         self.channel, theirs = socket.socketpair()
@@ -75,25 +78,26 @@ class FunctionRun:
             line = [sys.executable, "-P", "-u", "-m", "uqflow.coupling.function_host"]
             self.pid = self.supervisor.spawn(line, os.environb, {1: self.log, 2: self.log, CHANNEL: theirs.fileno()})
         self.broken = False
-        outcome = self._ask([self.job.function, os.path.join(self.logs, "work")], math.inf)
+        outcome = self._ask([self.config.function, os.path.join(self.logs, "work")], math.inf)
         if outcome.status != "ok":
             raise CannotLoad(f"a worker cannot load the function: {outcome.reason}\n{log_tail(self.logs)}".strip())
 
-    def _ask(self, message: Any, deadline: float) -> Outcome:
+    def _ask(self, message: Any, timeout: float) -> Outcome:
+        deadline = time.monotonic() + timeout
         pieces = [b""]
         try:
             self.channel.sendall(json.dumps(message).encode() + b"\n")
             while not pieces[-1].endswith(b"\n"):
                 if (left := deadline - time.monotonic()) <= 0:
-                    return self._lose(Outcome("timeout", f"timeout after {self.job.timeout:g} s", completed=False))
+                    return self._lose(timed_out(timeout))
                 if self.supervisor.pause(left, self.channel.fileno()):
                     pieces.append(self.channel.recv(1 << 16))
                     if not pieces[-1]:
-                        return self._died(self.supervisor.wait(self.pid, time.monotonic() + 5))
+                        return self._died(self.supervisor.wait(self.pid, time.monotonic() + _EXIT_SECONDS))
                 elif (code := self.supervisor.wait(self.pid, 0)) is not None:  # its children hold the channel open
                     return self._died(code)
         except ConnectionError:
-            return self._died(self.supervisor.wait(self.pid, time.monotonic() + 5))
+            return self._died(self.supervisor.wait(self.pid, time.monotonic() + _EXIT_SECONDS))
         return Outcome(*json.loads(b"".join(pieces)))
 
     def _died(self, code: int | None) -> Outcome:
@@ -103,5 +107,6 @@ class FunctionRun:
         return self._lose(Outcome("failed", f"the function's process ended: {how}", completed=False))
 
     def _lose(self, outcome: Outcome) -> Outcome:
+        """The process can serve no more calls, so the next one starts another."""
         self.broken = True
         return outcome

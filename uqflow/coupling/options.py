@@ -134,6 +134,7 @@ class ReaderOptions(OutputOptions):
         return self
 
     def spec(self) -> dict[str, Any]:
+        """The options that bear on the value read, as readers take them."""
         spec = self.model_dump(by_alias=True, exclude_none=True, exclude=set(OutputOptions.model_fields))
         return spec | {"pick": self.pick or ("last" if self.time is None else "all")}
 
@@ -173,7 +174,9 @@ def _named(value: Any) -> Any:
     """Outputs that need no more than their names."""
     if isinstance(value, list) and all(isinstance(name, str) for name in value):
         value = dict.fromkeys(value)
-    return {name: {} if how is None else how for name, how in value.items()} if isinstance(value, dict) else value
+    if isinstance(value, dict):
+        return {name: {} if how is None else how for name, how in value.items()}
+    return value
 
 
 class LaunchOptions(ModelOptions):
@@ -249,8 +252,8 @@ class PythonOptions(LaunchOptions):
 
     @model_validator(mode="after")
     def _launched_only(self) -> Self:
-        for name in ("timeout", "retries", "env", "stop_after_failures") if self.vectorized else ():
-            if name in self.model_fields_set:
+        for name in ("timeout", "retries", "env", "stop_after_failures"):
+            if self.vectorized and name in self.model_fields_set:
                 raise StudyError("this has no effect on a vectorized function; remove one or the other", name)
         return self
 

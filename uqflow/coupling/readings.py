@@ -6,9 +6,9 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from uqflow.coupling.run_config import Reader
 from uqflow.coupling.readers.reading import read
 from uqflow.coupling.readers.widening import takes_any_word
+from uqflow.coupling.run_config import Reader
 from uqflow.ledger.fingerprint import digest
 
 REVISION = 2
@@ -21,11 +21,11 @@ def reading_key(spec: Mapping[str, Any], revision: int = REVISION) -> str:
 
 
 def read_all(directory: str, readers: Iterable[Reader]) -> dict[str, Any]:
-    """Each reader's value under its key, and any doubt about it under its note's key."""
+    """Each reader's value under its key, and any warning about it under its note's key."""
     readings = {}
     for reader in readers:
         notes: list[str] = []
-        readings[reader.key] = read(directory, reader.spec, notes)[0]
+        readings[reader.key] = read(directory, reader.spec, notes).value
         if notes:
             readings[reader.note_key] = notes[0]
     return readings

@@ -6,19 +6,25 @@ import json
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
-from uqflow.coupling.decks.template import Template
+from uqflow.coupling.decks.template import Template, template_from_json
 from uqflow.ledger.outcome import Outcome
 from uqflow.models.failure_values import reason_in_reading
 
 
 class Deck(NamedTuple):
+    """An input file that is written for each run."""
+
     target: str
+    """Its path in the run's directory."""
     template: Template
     encoding: str
     mode: int
+    """Its permissions."""
 
 
 class Staged(NamedTuple):
+    """A file or folder that is copied, or linked, into each run's directory."""
+
     source: str
     target: str
     link: bool
@@ -27,31 +33,37 @@ class Staged(NamedTuple):
 class Command(NamedTuple):
     arguments: list[Template]
     variables: dict[str, Template]
+    """The environment variables through which values reach a shell."""
 
 
 class Reader(NamedTuple):
+    """How one output is read, or one ``fail_if`` check made."""
+
     name: str
     """The output; empty for a ``fail_if`` check."""
     key: str
     """A digest of ``spec`` and of the readers' revision. Readings are stored under it, so that only an edited or
     corrected reader reads again."""
     spec: dict[str, Any]
+    """The ``ReaderOptions`` that are set, under the study's own keys. It is a mapping because ``key`` digests it."""
 
     @property
     def note_key(self) -> str:
-        """Where a doubt about the reading is stored beside it."""
+        """Where a warning about the reading is stored beside it."""
         return f"{self.key} note"
 
 
 @dataclass
-class Job:
+class RunConfig:
+    """What is the same for all runs of a model. The driver writes it as JSON, and each runner reads it once."""
+
     study_dir: str
     commands: list[Command] = field(default_factory=list)
     decks: list[Deck] = field(default_factory=list)
     staged: list[Staged] = field(default_factory=list)
     readers: list[Reader] = field(default_factory=list)
     function: dict[str, str] | None = None
-    """In place of commands: where the Python function is."""
+    """In place of commands: where the Python function is, as the fields of a ``Source``."""
     env: dict[str, Template] = field(default_factory=dict)
     timeout: float | None = None
     retries: int = 0
@@ -80,8 +92,21 @@ class Job:
         return json.dumps(asdict(self))
 
     @classmethod
-    def from_json(cls, text: str) -> Job:
+    def from_json(cls, text: str) -> RunConfig:
         content = json.loads(text)
-        for name, kind in (("commands", Command), ("decks", Deck), ("staged", Staged), ("readers", Reader)):
-            content[name] = [kind(*item) for item in content[name]]
+        content["commands"] = [
+            Command(list(map(template_from_json, arguments)), _templates(variables))
+            for arguments, variables in content["commands"]
+        ]
+        content["decks"] = [
+            Deck(target, template_from_json(template), encoding, mode)
+            for target, template, encoding, mode in content["decks"]
+        ]
+        content["staged"] = [Staged(*item) for item in content["staged"]]
+        content["readers"] = [Reader(*item) for item in content["readers"]]
+        content["env"] = _templates(content["env"])
         return cls(**content)
+
+
+def _templates(variables: dict[str, list[Any]]) -> dict[str, Template]:
+    return {name: template_from_json(template) for name, template in variables.items()}

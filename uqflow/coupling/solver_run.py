@@ -12,24 +12,29 @@ from collections.abc import Mapping
 from typing import Any
 
 from uqflow.coupling.decks.number_text import DoesNotFit
-from uqflow.coupling.decks.template import fill, is_fixed, texts
-from uqflow.coupling.run_config import Command, Job
+from uqflow.coupling.decks.template import Marker, fill, is_fixed, texts
 from uqflow.coupling.readers.reading import log_tail
 from uqflow.coupling.readings import read_all
+from uqflow.coupling.run_config import Command, RunConfig
 from uqflow.coupling.supervisor import Supervisor, describe_exit
 from uqflow.ledger.fingerprint import run_seed
-from uqflow.ledger.outcome import Outcome, run_directory
+from uqflow.ledger.outcome import Outcome, run_directory, timed_out
 
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
 _LEAST_FREE = 64 << 10
+_LEAST_FREE_INODES = 4
+"""With fewer bytes or inodes than these, a disk is full."""
+_NEARLY_FULL = 256 << 20
+_NEARLY_FULL_PARTS = 8
+"""A disk is nearly full with under ``_NEARLY_FULL`` bytes free; or, if it is small, under one part in this many."""
 
 
-def built_in_values(job: Job, directory: str, key: str) -> dict[str, Any]:
+def built_in_values(config: RunConfig, directory: str, key: str) -> dict[str, Any]:
     return {
-        "study_dir": job.study_dir,
+        "study_dir": config.study_dir,
         "run_dir": directory,
         "python": sys.executable,
-        "cores": job.cores,
+        "cores": config.cores,
         "seed": run_seed(key),
         "run_number": 1,
     }
@@ -39,8 +44,8 @@ def arguments(command: Command, values: Mapping[str, Any]) -> list[str]:
     """A marker that stands alone gives one argument for each component of a vector."""
     filled = []
     for word in command.arguments:
-        if len(word) == 1 and not isinstance(word[0], str):
-            filled += [text.strip() if word[0][2] else text for text in texts(word[0], values)]
+        if len(word) == 1 and isinstance(marker := word[0], Marker):
+            filled += [text.strip() if marker.spec else text for text in texts(marker, values)]  # without its padding
         else:
             filled.append(fill(word, values))
     return filled
@@ -52,24 +57,34 @@ def check_space(directory: str, failed: bool = False) -> None:
     After a failure a nearly full disk counts too: another run may just have freed the little space that there is.
     """
     disk = os.statvfs(directory)
-    least = max(_LEAST_FREE, min(256 << 20, disk.f_blocks * disk.f_frsize // 8) if failed else 0)
-    if (disk.f_blocks and disk.f_bavail * disk.f_frsize < least) or (disk.f_files and disk.f_favail < 4):
+    least = _LEAST_FREE
+    if failed:
+        least = max(least, min(_NEARLY_FULL, disk.f_blocks * disk.f_frsize // _NEARLY_FULL_PARTS))
+    # Some file systems count neither blocks nor inodes, and report 0 in all.
+    lacks_space = disk.f_blocks and disk.f_bavail * disk.f_frsize < least
+    lacks_inodes = disk.f_files and disk.f_favail < _LEAST_FREE_INODES
+    if lacks_space or lacks_inodes:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), directory)
 
 
 class SolverRun:
-    def __init__(self, job: Job, results: str, supervisor: Supervisor, token: str) -> None:
-        self.job, self.results, self.supervisor, self.token = job, results, supervisor, token
+    """Makes run after run of one solver, each in a directory of its own."""
+
+    def __init__(self, config: RunConfig, results: str, supervisor: Supervisor, token: str) -> None:
+        self.config = config
+        self.results = results
+        self.supervisor = supervisor
+        self.token = token
         self.env = dict(os.environb)
-        self.varying = {name: template for name, template in job.env.items() if not is_fixed(template)}
+        self.varying = {name: template for name, template in config.env.items() if not is_fixed(template)}
         self.directory = ""
-        self.fixed = built_in_values(job, "", "")
+        self.fixed = built_in_values(config, "", "")
         # Short runs feel every microsecond, so a command line that is the same for all is made once.
-        self.lines = [arguments(c, self.fixed) if is_fixed(*c.arguments) else None for c in job.commands]
+        self.lines = [arguments(c, self.fixed) if is_fixed(*c.arguments) else None for c in config.commands]
 
     def run(self, key: str, number: int, inputs: Mapping[str, Any]) -> Outcome:
-        if self.job.scratch:
-            scratch = os.path.expanduser(os.path.expandvars(self.job.scratch))
+        if self.config.scratch:
+            scratch = os.path.expanduser(os.path.expandvars(self.config.scratch))
             if "$" in scratch or not os.path.isabs(scratch):
                 raise OSError(errno.ENOENT, "execution.scratch is not an absolute path on this node", scratch)
             self.directory = os.path.join(scratch, f"uqflow-{self.token}-{number}")
@@ -81,18 +96,18 @@ class SolverRun:
             outcome = self._execute(values)
         except DoesNotFit as error:
             return Outcome("failed", f"{error}; widen its marker", completed=False)
-        check_space(os.path.dirname(self.directory), not outcome.completed)
+        check_space(os.path.dirname(self.directory), failed=not outcome.completed)
         if outcome.completed:
-            outcome.readings = read_all(self.directory, self.job.readers)
-            self.job.judge(outcome)
+            outcome.readings = read_all(self.directory, self.config.readers)
+            self.config.judge(outcome)
         if outcome.status != "ok":
             outcome.log = log_tail(self.directory)
         return outcome
 
     def put_away(self, number: int, outcome: Outcome | None) -> None:
         """Keep or remove the directory of a run that has been recorded, or was given up."""
-        keep = outcome and (self.job.keep == "all" or (self.job.keep == "failed" and outcome.status != "ok"))
-        if not self.directory or (keep and not self.job.scratch):
+        keep = outcome and (self.config.keep == "all" or (self.config.keep == "failed" and outcome.status != "ok"))
+        if not self.directory or (keep and not self.config.scratch):
             return
         os.chdir("/")
         try:
@@ -115,7 +130,7 @@ class SolverRun:
             shutil.rmtree(self.directory)
             os.mkdir(self.directory)
         os.chdir(self.directory)
-        for source, target, link in self.job.staged:
+        for source, target, link in self.config.staged:
             _make_parent(target)
             if link:
                 os.symlink(source, target)
@@ -123,13 +138,13 @@ class SolverRun:
                 shutil.copytree(source, target, dirs_exist_ok=True)
             else:
                 shutil.copy2(source, target)
-        for target, template, encoding, mode in self.job.decks:
+        for target, template, encoding, mode in self.config.decks:
             try:
                 data = fill(template, values).encode(encoding, "surrogatepass")
             except UnicodeEncodeError:
-                raise DoesNotFit(f"a word cannot be written in the encoding of {target}") from None
+                raise DoesNotFit(f"a text value cannot be written in the encoding of {target}") from None
             _make_parent(target)
-            if self.job.staged and os.path.lexists(target):
+            if self.config.staged and os.path.lexists(target):
                 os.unlink(target)
             descriptor = os.open(target, _CREATE, mode)
             try:
@@ -139,7 +154,9 @@ class SolverRun:
                 os.close(descriptor)
 
     def _execute(self, values: Mapping[str, Any]) -> Outcome:
+        """Run the commands in turn, up to the first that fails. The timeout is for all of them together."""
         start = time.monotonic()
+        timeout = self.config.timeout or math.inf
         logs = {
             1: os.open("stdout", _CREATE | os.O_APPEND, 0o666),
             2: os.open("stderr", _CREATE | os.O_APPEND, 0o666),
@@ -147,25 +164,22 @@ class SolverRun:
         groups: list[int] = []
         outcome = Outcome()
         try:
-            for command, fixed in zip(self.job.commands, self.lines, strict=True):
-                line, env = fixed or arguments(command, values), self.env
-                if self.varying or command.variables:
-                    extra = self.varying | command.variables
-                    env = env | {os.fsencode(name): os.fsencode(fill(text, values)) for name, text in extra.items()}
+            for command, fixed_line in zip(self.config.commands, self.lines, strict=True):
+                line = fixed_line or arguments(command, values)
                 try:
-                    groups.append(self.supervisor.spawn(line, env, logs))
+                    groups.append(self.supervisor.spawn(line, self._environment(command, values), logs))
                 except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
                     return Outcome("failed", f"cannot start {line[0]}: {error.strerror}", completed=False)
                 except OSError as error:
                     if error.errno != errno.ENOEXEC:
                         raise
                     return Outcome("failed", f"cannot start {line[0]}: a script needs a #! line", completed=False)
-                code = self.supervisor.wait(groups[-1], start + (self.job.timeout or math.inf))
+                code = self.supervisor.wait(groups[-1], start + timeout)
                 if code is None:
-                    outcome = Outcome("timeout", f"timeout after {self.job.timeout:g} s", completed=False)
+                    outcome = timed_out(timeout)
                     break
-                if code:
-                    which = f" from {os.path.basename(line[0])}" if len(self.job.commands) > 1 else ""
+                if code != 0:
+                    which = f" from {os.path.basename(line[0])}" if len(self.config.commands) > 1 else ""
                     outcome = Outcome("failed", describe_exit(code) + which, completed=False)
                     break
             outcome.seconds = time.monotonic() - start
@@ -174,6 +188,12 @@ class SolverRun:
             self.supervisor.end_children(groups)
             for descriptor in logs.values():
                 os.close(descriptor)
+
+    def _environment(self, command: Command, values: Mapping[str, Any]) -> dict[bytes, bytes]:
+        if not self.varying and not command.variables:
+            return self.env
+        extra = self.varying | command.variables
+        return self.env | {os.fsencode(name): os.fsencode(fill(template, values)) for name, template in extra.items()}
 
 
 def _make_parent(target: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import select
 import signal
@@ -14,8 +15,19 @@ from typing import Any
 TOKEN = "UQFLOW_RUNNER"
 """This variable marks every process below a runner, so that they can be found after the runner's death."""
 _TICK = 0.05
+"""The longest sleep between two calls of ``tick``. This and the other durations are in seconds."""
 _TERM_GRACE = 2.0
+"""Between SIGTERM and SIGKILL."""
+_KILL_GRACE = 10.0
+"""A process that outlasts SIGKILL this long is stuck in the operating system, and will die when it comes out."""
+_AFTER_CONTINUE = 2.0
+"""A solver that ends this soon after a SIGCONT may have been ended by the batch system."""
+_OWN_SIGNAL_WAIT = 0.5
+"""How long the runner then waits for its own signal, before it believes the solver's exit."""
+_KILL_ROUNDS = 20
+"""A process may fork while it is being killed, so the search is repeated, up to this many times."""
 _SUSPICIOUS = {-signal.SIGTERM, -signal.SIGKILL, 128 + signal.SIGTERM, 128 + signal.SIGKILL}
+"""The exit codes of a process that these signals ended, and of a shell whose child they ended."""
 _PR_SET_CHILD_SUBREAPER = 36
 
 
@@ -29,9 +41,10 @@ class Supervisor:
     def __init__(self, lifeline: int) -> None:
         self.lifeline = lifeline
         self.tick: Callable[[], None] = lambda: None
+        """Called again and again while a child is awaited. It may raise ``Abandoned``."""
         self.terminated = False
         self._nothing = os.open(os.devnull, os.O_RDONLY)
-        self._continued = -1e9
+        self._continued = -math.inf
         self._cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
         self._pinned: int | None = None
         self._wakeup, write_end = os.pipe()
@@ -59,7 +72,8 @@ class Supervisor:
 
         self._pinned = slot
         cores = self._cores if slot is None else [self._cores[slot % len(self._cores)]]
-        for process in (own := psutil.Process(), *own.children(recursive=True)):
+        own = psutil.Process()
+        for process in (own, *own.children(recursive=True)):
             with contextlib.suppress(psutil.Error, OSError):
                 for thread in process.threads():
                     os.sched_setaffinity(thread.id, cores)
@@ -101,8 +115,8 @@ class Supervisor:
     def _rule_out_termination(self, code: int) -> None:
         """A batch system signals a job's processes one by one (Slurm: SIGCONT first), and may reach the solver
         before us. Its exit would then pass for a failure, or its half-written files for results."""
-        if code in _SUSPICIOUS or time.monotonic() - self._continued < 2:
-            until = time.monotonic() + 0.5
+        if code in _SUSPICIOUS or time.monotonic() - self._continued < _AFTER_CONTINUE:
+            until = time.monotonic() + _OWN_SIGNAL_WAIT
             while (left := until - time.monotonic()) > 0:
                 self.pause(left)
         if self.terminated:
@@ -125,7 +139,7 @@ class Supervisor:
                     child.send_signal(number)
             while _has_children() and time.monotonic() < deadline:
                 time.sleep(0.005)
-            if not _has_children() or time.monotonic() > deadline + 10:  # stuck in the kernel: it is doomed anyway
+            if not _has_children() or time.monotonic() > deadline + _KILL_GRACE:
                 return
             number = signal.SIGKILL
             time.sleep(0.01)
@@ -145,7 +159,7 @@ def kill_marked(token: str) -> None:
     """Kill what a dead runner of this machine left behind."""
     import psutil
 
-    for _ in range(20):
+    for _ in range(_KILL_ROUNDS):
         found = False
         for process in psutil.process_iter():
             with contextlib.suppress(psutil.Error, OSError):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 import queue
 import time
@@ -11,267 +10,322 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from uqflow.coupling.run_config import Job
+from uqflow.coupling.run_config import RunConfig
 from uqflow.errors import StepError
 from uqflow.execution.backends.base import Backend
-from uqflow.execution.pending import Flight, Flights
-from uqflow.execution.worker.runner import BATCH_SECONDS
+from uqflow.execution.pacing import Pace
+from uqflow.execution.pending import PendingBatch, PendingBatches
 from uqflow.files import write_text
-from uqflow.ledger.journal import FOLDER, Events, Journal, Ticket
-from uqflow.ledger.ledger import Record
+from uqflow.ledger.journal import CONFIG_ENDING, FOLDER, Batch, BatchRun, Events, Journal
+from uqflow.ledger.ledger import Entry, Record
 from uqflow.ledger.outcome import Outcome
 
 MAX_LOSSES = 4
 """A point whose worker dies under it this many times is a failed run."""
-_MAX_BATCH = 2000
+SUSPECT_LOSSES = 2
+"""One loss may be chance. After this many, the point itself is suspected of killing its worker."""
+LONG_QUEUE = 500
+"""With more short runs waiting than this, each slot gets its next batch in advance, and so never waits for the driver.
+Nearer the end, that would leave some slots with two batches and others with none."""
+PIN_ABOVE = 20
+"""The runner of a batch of more short runs than this stays on one core. Pinning has a cost, which few do not repay."""
+
+# Seconds between looks. Shorter ones refill an idle slot sooner; longer ones spare the driver and the shared disk.
+_WAIT_WHEN_IDLE = 0.05
+_WAIT_WHEN_BUSY = 0.2
+_POLL_OFTEN = 0.1
+_POLL_SELDOM = 2.0
 
 
 @dataclass(slots=True)
 class Point:
+    """A point that is to be run."""
+
     key: str
     row: int
-    number: int = 0
+    """Its place among the caller's points."""
+    number: int | None = None
+    """Of its run, and of that run's directory. It gets the next free one when it is put in a batch."""
     losses: int = 0
+    """How often a worker has died while running it."""
+
+    @property
+    def is_suspect(self) -> bool:
+        return self.losses >= SUSPECT_LOSSES
 
 
-class Order(Protocol):
-    """The model's side of a call."""
+class Caller(Protocol):
+    """What the dispatcher needs from whoever asks it for runs."""
 
     def inputs(self, rows: Sequence[int]) -> list[str]:
         """The inputs of these points, as JSON."""
 
     def accept(self, record: Record, adopted: bool) -> bool:
-        """Take a finished run; False if it has to be run again."""
+        """Take a finished run, which is ``adopted`` if an earlier driver started it; False if it has to run again."""
 
     def review(self, running: int) -> str | None:
         """Called often. A reason to start no more runs, if there is one; it raises to stop at once."""
 
 
 class Dispatcher:
-    """Each slot of a worker gets one batch at a time, so nothing queues behind a long run inside Dask.
+    """Sends batches of one model's runs to a backend's free slots, and takes in what comes back.
 
-    Batches are sized to last a fraction of a second, which for any slow solver is a single run. A runner whose run
-    turns out long hands the rest of its batch back.
+    Each slot of a worker gets one batch at a time, so nothing queues behind a long run inside Dask. A runner whose run
+    turns out long hands the rest of its batch back. At any moment a wanted point is either in the queue or in exactly
+    one open batch, which is why none runs twice.
     """
 
-    def __init__(self, job: Job, model: str, flights: Flights, backend: Callable[[str], Backend]) -> None:
-        self.job, self.model, self.flights = job, model, flights
-        self.results = str(flights.results)
+    def __init__(
+        self, config: RunConfig, model: str, batches: PendingBatches, start_backend: Callable[[str], Backend]
+    ) -> None:
+        """``model`` is the fingerprint. ``start_backend`` is given the session's name once there is a run to start."""
+        self.config = config
+        self.model = model
+        self.batches = batches
         self.session = os.urandom(6).hex()
-        self._start_backend = backend
+        """Tells this dispatcher's files and runners from those of any other."""
+        self._config_file = self.session + CONFIG_ENDING
+        self._start_backend = start_backend
         self._backend: Backend | None = None
-        self._answers: queue.SimpleQueue[Flight] = queue.SimpleQueue()
+        self._pace = Pace(config.timeout, batches.ledger.longest_run(model))
+        self._answered: queue.SimpleQueue[PendingBatch] = queue.SimpleQueue()
+        """The batches whose tasks have ended. Dask's threads fill it."""
         self._queue: deque[Point] = deque()
         self._wanted: dict[str, Point] = {}
-        self._number = flights.next_number()
-        self._batches = self._successes = 0
-        self._typical: float | None = None
-        self._longest = flights.ledger.longest_run(model)
-        self._trouble: str | None = None
+        """By key, the points of the present call that have no run yet."""
+        self._next_number = batches.next_number()
+        self._issued = 0
+        self._stop_reason: str | None = None
+        """Once there is one, no more runs start."""
 
-    def run(self, points: Sequence[Point], order: Order) -> None:
+    def run(self, points: Sequence[Point], caller: Caller) -> None:
+        """Return once ``caller`` has accepted a run of every point."""
+        self._caller = caller
         self._wanted = {point.key: point for point in points}
-        flying = {run[0] for flight in self.flights.open for run in flight.outstanding()}
-        self._queue = deque(point for point in points if point.key not in flying)
-        self._order = order
+        under_way = {run.key for pending in self.batches.open for run in pending.outstanding()}
+        self._queue = deque(point for point in points if point.key not in under_way)
         try:
             while self._wanted:
                 awaited = self._awaited()
-                self._trouble = self._trouble or order.review(
-                    min(len(awaited), self._backend.workers) if self._backend else len(awaited)
-                )
-                if self._trouble and not any(flight.outstanding() for flight in awaited):
-                    raise StepError(self._trouble)
-                idle = self._feed(awaited)
-                self.flights.save_if_due()
-                self._listen(idle)
+                running = min(len(awaited), self._backend.workers) if self._backend else len(awaited)
+                self._stop_reason = self._stop_reason or caller.review(running)
+                if self._stop_reason and not any(pending.outstanding() for pending in awaited):
+                    raise StepError(self._stop_reason)
+                has_idle_slot = self._feed(awaited)
+                self.batches.save_if_due()
+                self._read_answers(_WAIT_WHEN_IDLE if has_idle_slot else _WAIT_WHEN_BUSY)
+                self._poll_journals(has_idle_slot)
         except BaseException:
             self._halt()
             raise
-        self.flights.save()
+        self.batches.save()
 
     def close(self) -> None:
+        """Release the workers, and record every run that has ended."""
         try:
             if self._backend:
                 self._backend.close()
-            for flight in list(self.flights.open):
-                flight.worker = None
-                flight.poll()
-                self.flights.collect(flight)
-            self.flights.save()
+            for pending in list(self.batches.open):
+                pending.worker = None
+                pending.poll()
+                self.batches.collect(pending)
+            self.batches.save()
         finally:
-            in_use = {flight.ticket.job for flight in self.flights.open}
-            for path in (self.flights.results / FOLDER).glob("*.job"):
+            in_use = {pending.batch.config_file for pending in self.batches.open}
+            for path in (self.batches.results / FOLDER).glob(f"*{CONFIG_ENDING}"):
                 if path.name not in in_use:
                     path.unlink()
 
-    @property
-    def _short(self) -> bool:
-        return self._typical is not None and self._typical < 0.01
+    def _awaited(self) -> list[PendingBatch]:
+        """This dispatcher's open batches, and those of an earlier driver that hold a wanted run."""
+        return [
+            pending
+            for pending in self.batches.open
+            if not pending.inherited or any(run.key in self._wanted for run in pending.outstanding())
+        ]
 
-    def _awaited(self) -> list[Flight]:
-        def matters(flight: Flight) -> bool:
-            return not flight.inherited or any(run[0] in self._wanted for run in flight.outstanding())
-
-        return [flight for flight in self.flights.open if matters(flight)]
-
-    def _feed(self, awaited: list[Flight]) -> bool:
+    def _feed(self, awaited: list[PendingBatch]) -> bool:
         """Give batches to free slots, and say whether any is left idle."""
         if self._backend is None:
-            if not self._queue or self._trouble:
+            if not self._queue or self._stop_reason:
                 return False
-            write_text(self.flights.results / FOLDER / f"{self.session}.job", self.job.to_json(), durable=False)
+            write_text(self.batches.results / FOLDER / self._config_file, self.config.to_json(), durable=False)
             self._backend = self._start_backend(self.session)
-        backend = self._backend
-        busy = Counter(flight.worker for flight in awaited if flight.worker)
-        ahead = backend.workers * (backend.shares_queue and self._short and len(self._queue) > 500)
-        room = backend.workers + ahead - len(awaited)
-        slots = backend.tend(busy, 0 if self._trouble else min(len(self._queue), max(room, 0)))
-        for flight in awaited:
-            if flight.worker and flight.worker not in slots:
-                self._disown(flight)
-        free = [worker for worker, count in slots.items() for _ in range(count + ahead - busy[worker])][: max(room, 0)]
-        while free and self._queue and not self._trouble and self._launch(free[-1], backend):
-            free.pop()
+        free = self._free_slots(self._backend, awaited)
+        while free and self._queue and not self._stop_reason:
+            points = self._next_points(self._backend.workers)
+            if not points:
+                break
+            self._submit(points, free.pop(), self._backend)
         return bool(free)
 
-    def _launch(self, worker: str, backend: Backend) -> bool:
-        if not (points := self._next_batch(backend.workers)):
-            return False
-        for point in points:
-            if not point.number:
-                point.number, self._number = self._number, self._number + 1
-        inputs = self._order.inputs([point.row for point in points])
-        ticket = Ticket(
-            f"{self.session}.job",
-            self.model,
-            [[point.key, point.number, text] for point, text in zip(points, inputs, strict=True)],
-            patience=max(0.1, 3 * (self._typical or 0)),
-            pin=backend.fills_cores and self._short and len(points) > 20,
-            needs=0.0 if backend.is_new(worker) else self._needs(),
-        )
-        self._batches += 1
-        flight = Flight(Journal(self.results, f"{self.session}-{self._batches}"), ticket, worker)
-        self.flights.open.append(flight)
-        flight.journal.issue(ticket)
-        flight.future = backend.submit(worker, flight.journal)
-        flight.future.add_done_callback(lambda _: self._answers.put(flight))
-        return True
+    def _free_slots(self, backend: Backend, awaited: list[PendingBatch]) -> list[str]:
+        """Tell the backend how much work there is, and list each worker once for every batch that it can take."""
+        sends_ahead = backend.shares_queue and self._pace.runs_are_short and len(self._queue) > LONG_QUEUE
+        ahead = backend.workers if sends_ahead else 0
+        room = max(0, backend.workers + ahead - len(awaited))
+        waiting = 0 if self._stop_reason else min(len(self._queue), room)
+        busy = Counter(pending.worker for pending in awaited if pending.worker)
+        slots = backend.tend(busy, waiting)
+        for pending in awaited:
+            if pending.worker and pending.worker not in slots:  # its worker has gone
+                self._drop_task(pending)
+        free = [worker for worker, count in slots.items() for _ in range(count + ahead - busy[worker])]
+        return free[:room]
 
-    def _next_batch(self, workers: int) -> list[Point]:
-        """A point that was lost goes alone; and of those lost twice only one runs at a time, to find the culprit."""
-        fitting = int(0.7 * BATCH_SECONDS / self._typical) if self._typical else 1
-        size = max(1, min(fitting, 4 * self._successes, _MAX_BATCH, math.ceil(len(self._queue) / workers)))
-        if not self._queue[0].losses:
-            batch: list[Point] = []
-            while self._queue and len(batch) < size and not self._queue[0].losses:
-                batch.append(self._queue.popleft())
-            return batch
-        flying = (self._wanted.get(run[0]) for flight in self.flights.open for run in flight.outstanding()[:1])
-        suspect_flying = any(point and point.losses > 1 for point in flying)
+    def _next_points(self, workers: int) -> list[Point]:
+        """Take the next batch's points from the queue; none if those that are left must wait."""
+        if self._queue[0].losses:
+            return self._one_point_after_a_loss()
+        size = self._pace.batch_size(len(self._queue), workers)
+        points: list[Point] = []
+        while self._queue and len(points) < size and not self._queue[0].losses:
+            points.append(self._queue.popleft())
+        return points
+
+    def _one_point_after_a_loss(self) -> list[Point]:
+        """A point that was lost goes alone, and only one suspect runs at a time.
+
+        A worker that dies takes the runs of all its slots along. Keeping the suspects apart finds the culprit before
+        its innocent neighbours reach ``MAX_LOSSES``.
+        """
+        in_progress = (self._wanted.get(run.key) for pending in self.batches.open for run in pending.outstanding()[:1])
+        suspect_is_running = any(point and point.is_suspect for point in in_progress)
         for index, point in enumerate(self._queue):
-            if point.losses < 2 or not suspect_flying:
+            if not (point.is_suspect and suspect_is_running):
                 del self._queue[index]
                 return [point]
         return []
 
-    def _needs(self) -> float:
-        """How long the next run may take: half as much again as the longest so far, and at most the timeout."""
-        guess = self.job.timeout if self._longest is None else min(1.5 * self._longest, self.job.timeout or math.inf)
-        return (guess or 0.0) + 2
+    def _submit(self, points: list[Point], worker: str, backend: Backend) -> None:
+        runs = []
+        for point, inputs in zip(points, self._caller.inputs([point.row for point in points]), strict=True):
+            if point.number is None:
+                point.number = self._next_number
+                self._next_number += 1
+            runs.append(BatchRun(point.key, point.number, inputs))
+        batch = Batch(
+            self._config_file,
+            self.model,
+            runs,
+            patience=self._pace.patience(),
+            pin=backend.fills_cores and self._pace.runs_are_short and len(runs) > PIN_ABOVE,
+            needs=0.0 if backend.is_new(worker) else self._pace.walltime_needed(),
+        )
+        self._issued += 1
+        journal = Journal(str(self.batches.results), f"{self.session}-{self._issued}")
+        pending = PendingBatch(journal, batch, worker)
+        self.batches.open.append(pending)
+        journal.issue(batch)
+        pending.future = backend.submit(worker, journal)
+        pending.future.add_done_callback(lambda _: self._answered.put(pending))
 
-    def _listen(self, idle: bool) -> None:
-        """Wait a moment for tasks to end, then look at the journals that may have news."""
+    def _read_answers(self, seconds: float) -> None:
+        """Wait at most so long for a task to end, then take in all those that have."""
         try:
-            flight = self._answers.get(timeout=0.05 if idle else 0.2)
+            pending = self._answered.get(timeout=seconds)
             while True:
-                self._read_answer(flight)
-                flight = self._answers.get_nowait()
+                self._read_answer(pending)
+                pending = self._answered.get_nowait()
         except queue.Empty:
             pass
-        now = time.monotonic()
-        for flight in list(self.flights.open):
-            shared = len(flight.outstanding()) > 1
-            if (flight.worker is None or shared) and now - flight.polled > (0.1 if idle or not shared else 2):
-                flight.poll()
-                self._digest(flight)
 
-    def _read_answer(self, flight: Flight) -> None:
-        worker = flight.worker
+    def _read_answer(self, pending: PendingBatch) -> None:
+        worker = pending.worker
         if worker is None or self._backend is None:
             return
-        answer = self._backend.answer(flight.future)
-        self._disown(flight)
-        if answer is None or answer["closed"] == "unclaimed":  # Dask lost the task, or ran it twice
+        answer = self._backend.answer(pending.future)
+        self._drop_task(pending)
+        if answer is None or answer.closed == "unclaimed":  # Dask lost the task, or ran it twice: the journal tells
             return
-        flight.journal.withdraw()
-        flight.events = Events.parse(answer.get("events", b""))
-        flight.events.closed, flight.events.message = answer["closed"], answer.get("message", "")
-        if answer["closed"] == "retired":
+        pending.journal.withdraw()  # it is still unclaimed if no runner could start
+        pending.events = Events.parse(answer.events)
+        pending.events.closed = answer.closed
+        pending.events.message = answer.message
+        if answer.closed == "retired":
             self._backend.retire(worker)
-        if done := len(flight.events.outcomes):
-            each = max(sum(outcome.seconds for outcome in flight.events.outcomes) / done, 1e-4)
-            self._typical = each if self._typical is None else max(each, (each + self._typical) / 2)
-        self._digest(flight)
+        self._pace.note_batch(pending.events.outcomes)
+        self._take_in(pending)
 
-    def _disown(self, flight: Flight) -> None:
+    def _poll_journals(self, has_idle_slot: bool) -> None:
+        """Read the journals that may have news which no answer will bring in time.
+
+        Those are the batches that have no task any more, and those of several runs, whose runner may hand some back.
+        The latter is urgent only while a slot is idle.
+        """
+        now = time.monotonic()
+        for pending in list(self.batches.open):
+            has_several = len(pending.outstanding()) > 1
+            if pending.worker is not None and not has_several:
+                continue
+            interval = _POLL_SELDOM if has_several and not has_idle_slot else _POLL_OFTEN
+            if now - pending.polled_at > interval:
+                pending.poll()
+                self._take_in(pending)
+
+    def _drop_task(self, pending: PendingBatch) -> None:
         """From here on the journal alone says what becomes of the batch."""
-        flight.worker, flight.grew = None, time.monotonic()
-        flight.future.release()
-        flight.future = None
+        pending.worker = None
+        pending.grew_at = time.monotonic()
+        pending.future.release()
+        pending.future = None
 
-    def _digest(self, flight: Flight) -> None:
-        for record in self.flights.collect(flight):
-            if record.outcome.completed and flight.ticket.model == self.model:
-                self._successes += record.outcome.status == "ok"
-                self._longest = max(self._longest or 0, record.outcome.seconds)
-            self._deliver(record, flight.inherited)
-        events = flight.events
-        if events.last is not None and events.last + 1 < flight.kept:
-            self._requeue(flight.ticket.runs[events.last + 1 : flight.kept], started=False)
-            flight.kept = events.last + 1
-        if not events.closed or flight.worker:
+    def _take_in(self, pending: PendingBatch) -> None:
+        """Act on a batch's events: deliver the runs that have ended, and queue again those that never will."""
+        for record in self.batches.collect(pending):
+            if pending.batch.model == self.model:
+                self._pace.note_run(record.outcome)
+            self._deliver(record, adopted=pending.inherited)
+        events = pending.events
+        if events.last is not None and events.last + 1 < pending.kept:
+            self._requeue(pending.batch.runs[events.last + 1 : pending.kept], may_have_started=False)
+            pending.kept = events.last + 1
+        if not events.closed or pending.worker:
             return
-        left = flight.outstanding()
-        if events.closed == "fatal" and not flight.inherited:
-            self._trouble = self._trouble or events.message
-        if events.closed == "lost" and left and not flight.inherited and events.runner:
-            self._blame(left.pop(0))
-        self._requeue(left, started=events.closed not in ("done", "retired"))
+        left = pending.outstanding()
+        if events.closed == "fatal" and not pending.inherited:
+            self._stop_reason = self._stop_reason or events.message
+        if events.closed == "lost" and left and events.runner and not pending.inherited:
+            self._count_loss(left.pop(0))
+        self._requeue(left, may_have_started=events.closed not in ("done", "retired"))
 
     def _deliver(self, record: Record, adopted: bool) -> None:
         if (point := self._wanted.get(record.key)) is None:
             return
-        if self._order.accept(record, adopted):
+        if self._caller.accept(record, adopted):
             del self._wanted[record.key]
         else:
-            point.number = 0
+            point.number = None
             self._queue.append(point)
 
-    def _blame(self, run: list) -> None:
-        key, number, inputs = run
-        if (point := self._wanted.get(key)) is None:
+    def _count_loss(self, run: BatchRun) -> None:
+        """Queue again the run that was in progress when its worker died; or, after ``MAX_LOSSES``, fail it."""
+        if (point := self._wanted.get(run.key)) is None:
             return
         point.losses += 1
         if point.losses < MAX_LOSSES:
-            point.number = 0
+            point.number = None
             self._queue.append(point)
             return
         reason = f"its worker died {MAX_LOSSES} times while it ran; it may need more memory or walltime"
-        record = Record(key, number, Outcome("failed", reason, completed=False))
-        self.flights.keep(record, self.model, inputs)
+        record = Record(run.key, run.number, Outcome("failed", reason, completed=False))
+        self.batches.keep(Entry(record, self.model, run.inputs))
         self._deliver(record, adopted=False)
 
-    def _requeue(self, runs: list, started: bool) -> None:
-        """A run that may have started gets a new number, so that it never shares a directory with its ghost."""
-        points = [point for run in runs if (point := self._wanted.get(run[0]))]
-        for point in points if started else ():
-            point.number = 0
+    def _requeue(self, runs: list[BatchRun], may_have_started: bool) -> None:
+        """Put runs back at the head of the queue.
+
+        One that may have started gets a new number: its solver may still be writing in the old number's directory.
+        """
+        points = [self._wanted[run.key] for run in runs if run.key in self._wanted]
+        if may_have_started:
+            for point in points:
+                point.number = None
         self._queue.extendleft(reversed(points))
 
     def _halt(self) -> None:
-        """Give up the runs in flight. Those that have ended stay in their journals until ``close`` records them."""
-        for flight in self._awaited():
-            if not flight.journal.withdraw():
-                flight.journal.stop()
-        self._trouble = self._trouble or "an earlier step stopped the runs"
+        """Give up the runs under way. Those that have ended stay in their journals until ``close`` records them."""
+        for pending in self._awaited():
+            if not pending.journal.withdraw():
+                pending.journal.stop()
+        self._stop_reason = self._stop_reason or "an earlier step stopped the runs"

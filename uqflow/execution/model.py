@@ -15,23 +15,35 @@ from uqflow.coupling.prepare import Prepared
 from uqflow.coupling.readers.reading import log_tail
 from uqflow.coupling.readings import read_missing
 from uqflow.errors import StepError, listing
+from uqflow.execution.assembly import StoredOutput, assemble, function_outputs, lacking_output
 from uqflow.execution.backends import start_backend
 from uqflow.execution.dispatch import Dispatcher, Point
-from uqflow.execution.pending import Flights
 from uqflow.execution.options import Execution
+from uqflow.execution.pending import PendingBatches
 from uqflow.execution.worker.runner import explain
 from uqflow.inputs.joint import Inputs
 from uqflow.ledger.fingerprint import Sources, digest, run_key, with_seed
 from uqflow.ledger.ledger import Ledger, Record
-from uqflow.ledger.outcome import Outcome, run_directory
+from uqflow.ledger.outcome import Outcome, run_directory, timed_out
 from uqflow.models.model import Failure, Model, Runs, reason_group
 from uqflow.models.screening import warn_of_repeated_times
-from uqflow.models.series import Series
 from uqflow.monitor import Monitor, Progress
 from uqflow.numerics.arrays import Array
 
+_VALUES_AT_ONCE = 200_000
+"""Points are written as JSON in slices of this many values, which bounds the memory that this takes."""
+_VALUES_KEPT_AS_TEXT = 1_000_000
+"""Up to this many values, a call keeps its points' JSON. A larger one writes it again for each batch."""
+_CHECK_SECONDS = 0.2
+"""The least time between two checks that the model's files are unchanged."""
+_REST_PER_CHECK = 50
+"""After a check, this many times its duration passes too, so a large staged folder takes 2% of the driver's time."""
+_REASONS_SHOWN = 3
+
 
 class LaunchedModel(Model):
+    """A solver, or a Python function that is called point by point. It holds what lasts from one call to the next."""
+
     def __init__(
         self,
         prepared: Prepared,
@@ -44,27 +56,34 @@ class LaunchedModel(Model):
         retry_failed: bool = False,
     ) -> None:
         super().__init__(prepared.outputs, fingerprint=prepared.fingerprint)
-        self.prepared, self.job, self.inputs = prepared, prepared.job, inputs
-        self.ledger, self.monitor, self.seed, self.retry_failed = ledger, monitor, seed, retry_failed
+        self.prepared = prepared
+        self.config = prepared.config
+        self.inputs = inputs
+        self.ledger = ledger
+        self.monitor = monitor
+        self.seed = seed
+        self.retry_failed = retry_failed
         self.results = ledger.path.parent
-        flights = Flights(self.results, ledger)
-        flights.adopt()
-        backend = partial(start_backend, execution, self.job, self.results, monitor)
-        self.dispatcher = Dispatcher(self.job, self.fingerprint, flights, backend)
+        batches = PendingBatches(self.results, ledger)
+        batches.adopt()
+        backend = partial(start_backend, execution, self.config, self.results, monitor)
+        self.dispatcher = Dispatcher(self.config, self.fingerprint, batches, backend)
         # If the solver has never ended well, its failures say more about the set-up than about their points.
         self.never_completed = ledger.longest_run(self.fingerprint) is None
         self.seen: set[str] = set()
+        """The keys of the runs that this invocation has used."""
         self.repeats: Counter[str] = Counter()
         """For a stochastic solver: how often this step has asked for each point, in whichever batch."""
-        self.opening: dict[str, Record | None] = {}
-        """The first runs of this invocation, for as long as none has succeeded."""
+        self.first_runs: dict[str, Record | None] = {}
+        """By key, the first ``stop_after_failures`` runs that this invocation asked for; None until each has ended."""
         self.succeeded = False
         self.stopped: str | None = None
+        """Why a call could not finish. Every later call fails for the same reason."""
         self.seconds = 0.0
         self._watch(execution)
 
     def _watch(self, execution: Execution) -> None:
-        """Warn if something outside the fingerprint has changed since this model first ran."""
+        """List in ``stale`` whatever lies outside the fingerprint, and has changed since this model first ran."""
         self.named = Sources(self.prepared.named)
         now = self.named.digests | {"execution.prologue": digest(execution.prologue)}
         before = None if self.never_completed else self.ledger.watched(self.fingerprint)
@@ -107,23 +126,27 @@ class LaunchedModel(Model):
         outcome = record.outcome
         if not outcome.completed:
             return True
-        if any(reader.key not in outcome.readings for reader in self.job.readers):
-            if (more := read_missing(self._directory(record), self.job.readers, outcome.readings)) is None:
+        if any(reader.key not in outcome.readings for reader in self.config.readers):
+            if (more := read_missing(self._directory(record), self.config.readers, outcome.readings)) is None:
                 return False
             outcome.readings |= more
-        self.job.judge(outcome)
+        self.config.judge(outcome)
         if outcome.status == "ok":
             outcome.log = ""
-        elif not outcome.log and self.job.commands:
+        elif not outcome.log and self.config.commands:
             outcome.log = log_tail(self._directory(record))
         return True
 
     def _directory(self, record: Record) -> str:
         return str(self.results / run_directory(record.number))
 
-    def warn_of_notes(self, records: Sequence[Record]) -> None:
-        """One warning in a step for each output about whose readings there is a doubt."""
-        for reader in self.job.readers:
+    def warn_of_readings(self, records: Sequence[Record]) -> None:
+        """Warn of a ``fail_if`` that had no file to check; and, once in a step, of each output that may be misread."""
+        completed = [record.outcome.readings for record in records if record.outcome.completed]
+        for name, key, spec in self.config.readers:
+            if not name and completed and all(readings[key] is None for readings in completed):
+                self.warnings.append(f"No run wrote {spec['file']}, so fail_if checked nothing. Is that its name?")
+        for reader in self.config.readers:
             opening, note_key = f"{reader.name} may be wrong in ", reader.note_key
             noted = [r for r in records if note_key in r.outcome.readings and r.outcome.status == "ok"]
             if noted and not any(warning.startswith(opening) for warning in self.warnings):
@@ -131,28 +154,50 @@ class LaunchedModel(Model):
                 which = f"run {first.number} and others" if len(noted) > 1 else f"run {first.number}"
                 self.warnings.append(f"{opening}{which}: {first.outcome.readings[note_key]}.")
 
+    def warn_of_stale_files(self) -> None:
+        """Called when runs are reused. It warns once in an invocation."""
+        if self.stale:
+            self.warnings.append(
+                f"{listing(self.stale)} changed after some of these runs were made, and they were reused. If that "
+                "changes results, use `uqflow forget --all`; name such files under model.depends."
+            )
+            self.stale = []
+
     def worth_another_run(self, record: Record) -> bool:
+        """Whether a run in the ledger is a failure of an earlier invocation that may now end otherwise."""
         outcome = record.outcome
         if outcome.status == "ok" or record.key in self.seen:
             return False
-        more_time = outcome.status == "timeout" and outcome.reason != f"timeout after {self.job.timeout or 0:g} s"
-        more_time &= self.job.timeout is None or self.job.timeout > outcome.seconds
-        return self.retry_failed or more_time or (self.never_completed and not outcome.completed)
+        set_up_may_be_mended = self.never_completed and not outcome.completed
+        return self.retry_failed or set_up_may_be_mended or self._has_more_time(outcome)
+
+    def _has_more_time(self, outcome: Outcome) -> bool:
+        """Whether the run timed out, under a shorter timeout than the present one."""
+        if outcome.status != "timeout":
+            return False
+        timeout = self.config.timeout
+        return timeout is None or (timeout > outcome.seconds and outcome.reason != timed_out(timeout).reason)
 
     def failure(self, record: Record) -> Failure:
         outcome = record.outcome
-        kept = self.job.commands and (self.results / run_directory(record.number)).is_dir()
+        kept = self.config.commands and (self.results / run_directory(record.number)).is_dir()
         return Failure(outcome.reason, outcome.log, outcome.status, run_directory(record.number) if kept else None)
 
-    def check_opening(self) -> None:
+    def note_first_runs(self, keys: Sequence[str]) -> None:
         wanted = self.prepared.options.stop_after_failures
-        records = [record for record in self.opening.values() if record]
+        for key in keys[:wanted]:
+            if len(self.first_runs) < wanted:
+                self.first_runs.setdefault(key, None)
+
+    def stop_if_first_runs_failed(self) -> None:
+        wanted = self.prepared.options.stop_after_failures
+        records = [record for record in self.first_runs.values() if record]
         if self.succeeded or not wanted or len(records) < wanted:
             return
         reasons = Counter(reason_group(record.outcome.reason) for record in records)
         first = self.failure(records[0])
         lines = [f"the first {wanted} runs all failed, so the study stops:"]
-        lines += [f"  {times} x {reason}" for reason, times in reasons.most_common(3)]
+        lines += [f"  {times} x {reason}" for reason, times in reasons.most_common(_REASONS_SHOWN)]
         if first.log:
             lines += ["The log of the first ends:", *(f"  | {line}" for line in first.log.splitlines())]
         if first.directory:
@@ -162,20 +207,27 @@ class LaunchedModel(Model):
 
 
 class _Call:
-    """One batch of points on its way to ``Runs``."""
+    """One call of the model, from its points to their ``Runs``. It is the dispatcher's ``Caller``."""
 
     def __init__(self, model: LaunchedModel, points: Array, seeds: Array | None) -> None:
         self.model, self.points = model, points
         self.texts: list[str] = []
+        """Each point's inputs as JSON, unless there are too many to keep."""
         self.keys = self._keys()
         if model.prepared.options.stochastic:
             self.keys = self._random_keys(self.keys, seeds)
-        self.rows = {key: row for row, key in reversed(list(enumerate(self.keys)))}
+        self.rows: dict[str, int] = {}
+        """The first row of each distinct key."""
+        for row, key in enumerate(self.keys):
+            self.rows.setdefault(key, row)
         self.records: dict[str, Record] = {}
         self.progress = Progress(len(self.rows))
-        self.began = self.reviewed = self.checked = time.monotonic()
+        self.began = time.monotonic()
+        self.next_check = self.began + _CHECK_SECONDS
+        self.unchanged_at = self.began
+        """When the model's files were last seen unchanged."""
         self.unchecked: list[int] = []
-        """The runs that may have started after the model's files were last seen unchanged."""
+        """The numbers of the runs that may have started since."""
 
     def inputs(self, rows: Sequence[int]) -> list[str]:
         if len(self.texts) == len(self.points):
@@ -184,17 +236,18 @@ class _Call:
 
     def _keys(self) -> list[str]:
         keys: list[str] = []
-        step = max(1, 200_000 // max(1, self.points.shape[1]))
+        step = max(1, _VALUES_AT_ONCE // max(1, self.points.shape[1]))
         for start in range(0, len(self.points), step):
             texts = self.inputs(range(start, min(start + step, len(self.points))))
             keys += [run_key(self.model.fingerprint, text) for text in texts]
-            if self.points.size <= 1_000_000:
+            if self.points.size <= _VALUES_KEPT_AS_TEXT:
                 self.texts += texts
         return keys
 
     def _random_keys(self, keys: list[str], seeds: Array | None) -> list[str]:
         """Each repeat of a point is a run of its own. A run's seed is read off the start of its key."""
-        model, random_keys = self.model, []
+        model = self.model
+        random_keys = []
         for row, key in enumerate(keys):
             model.repeats[key] += 1
             own = run_key(key, f"{model.seed} {model.repeats[key]}")
@@ -203,12 +256,24 @@ class _Call:
 
     def complete(self) -> Runs:
         model = self.model
-        distinct = list(dict.fromkeys(self.keys))
-        for key in distinct[: model.prepared.options.stop_after_failures]:
-            if len(model.opening) < model.prepared.options.stop_after_failures:
-                model.opening.setdefault(key, None)
+        model.note_first_runs(list(self.rows))
+        self._reuse_recorded_runs()
+        self.began = time.monotonic()
+        if missing := [Point(key, row) for key, row in self.rows.items() if key not in self.records]:
+            model.stop_if_first_runs_failed()
+            self._run(missing)
+        model.stop_if_first_runs_failed()
+        self.progress.running = 0
+        model.monitor.progress(self.progress)
+        model.warn_of_readings(list(self.records.values()))
+        runs = self._assemble()
+        warn_of_repeated_times(runs, model.warnings)
+        return runs
+
+    def _reuse_recorded_runs(self) -> None:
+        model = self.model
         revised = []
-        for record in model.ledger.find(distinct):
+        for record in model.ledger.find(list(self.rows)):
             before = (len(record.outcome.readings), record.outcome.reason)
             if model.read_again(record) and not model.worth_another_run(record):
                 self._take(record, reused=True)
@@ -216,108 +281,83 @@ class _Call:
                     revised.append(record)
         if revised:
             model.ledger.update(revised)
-        if self.records and model.stale:
-            model.warnings.append(
-                f"{listing(model.stale)} changed after some of these runs were made, and they were reused. If that "
-                "changes results, use `uqflow forget --all`; name such files under model.depends."
-            )
-            model.stale = []
-        self.began = time.monotonic()
-        if missing := [Point(key, self.rows[key]) for key in distinct if key not in self.records]:
-            model.check_opening()
-            try:
-                model.dispatcher.run(missing, self)
-                if trouble := self._edited():
-                    raise StepError(trouble)
-            except StepError:
-                if self._edited():
-                    model.dispatcher.flights.save()
-                    model.ledger.forget(self.unchecked)
-                raise
-        model.check_opening()
-        self.progress.running = 0
-        model.monitor.progress(self.progress)
-        completed = [record.outcome.readings for record in self.records.values() if record.outcome.completed]
-        for name, key, spec in model.job.readers:
-            if not name and completed and all(readings[key] is None for readings in completed):
-                model.warnings.append(f"No run wrote {spec['file']}, so fail_if checked nothing. Is that its name?")
-        model.warn_of_notes(list(self.records.values()))
-        runs = self._assemble()
-        warn_of_repeated_times(runs, model.warnings)
-        return runs
+        if self.records:
+            model.warn_of_stale_files()
+
+    def _run(self, points: list[Point]) -> None:
+        """Launch runs. If the model's files change meanwhile, forget those that may have seen the change."""
+        model = self.model
+        try:
+            model.dispatcher.run(points, self)
+            if problem := self._check_files():
+                raise StepError(problem)
+        except StepError:
+            if self._check_files():
+                model.dispatcher.batches.save()
+                model.ledger.forget(self.unchecked)
+            raise
 
     def _take(self, record: Record, reused: bool) -> None:
-        model, failed = self.model, record.outcome.status != "ok"
+        model = self.model
+        failed = record.outcome.status != "ok"
         self.records[record.key] = record
         self.progress.done += 1
-        self.progress.reused += reused
-        self.progress.failed += failed
-        model.succeeded |= not failed
-        if record.key in model.opening:
-            model.opening[record.key] = record
+        self.progress.reused += int(reused)
+        self.progress.failed += int(failed)
+        if not failed:
+            model.succeeded = True
+        if record.key in model.first_runs:
+            model.first_runs[record.key] = record
         if record.key not in model.seen:
             model.seen.add(record.key)
             model.seconds += record.outcome.seconds
-            model.tally.reused += reused
-            model.tally.executed += not reused
-            model.tally.failed += failed
+            model.tally.failed += int(failed)
+            if reused:
+                model.tally.reused += 1
+            else:
+                model.tally.executed += 1
 
     def accept(self, record: Record, adopted: bool) -> bool:
         if adopted and not self.model.read_again(record):
             return False
         self._take(record, reused=adopted)
-        if time.monotonic() - record.outcome.seconds > self.checked:
+        if time.monotonic() - record.outcome.seconds > self.unchanged_at:
             self.unchecked.append(record.number)
         return True
 
     def review(self, running: int) -> str | None:
-        self.model.check_opening()
+        self.model.stop_if_first_runs_failed()
         now = time.monotonic()
-        self.progress.running, self.progress.elapsed = running, now - self.began
+        self.progress.running = running
+        self.progress.elapsed = now - self.began
         self.model.monitor.progress(self.progress)
-        if now < self.reviewed + 0.2:
+        if now < self.next_check:
             return None
-        trouble = self._edited()
-        self.reviewed = now + 50 * (time.monotonic() - now)  # a large staged folder is looked at less often
-        return trouble
+        problem = self._check_files()
+        self.next_check = now + _CHECK_SECONDS + _REST_PER_CHECK * (time.monotonic() - now)
+        return problem
 
-    def _edited(self) -> str | None:
-        if not (changed := self.model.prepared.sources.changed()):
-            self.checked, self.unchecked = time.monotonic(), []
-            return None
-        return f"{listing(changed)} changed while the study ran; the runs that started since are void. Run again"
+    def _check_files(self) -> str | None:
+        """The reason to stop, if a file in the fingerprint has changed."""
+        if changed := self.model.prepared.sources.changed():
+            return f"{listing(changed)} changed while the study ran; the runs that started since are void. Run again"
+        self.unchanged_at = time.monotonic()
+        self.unchecked = []
+        return None
 
     def _assemble(self) -> Runs:
         model = self.model
         records = [self.records[key] for key in self.keys]
+        if model.outputs is None:
+            outputs = function_outputs(records)
+        else:
+            outputs = [
+                StoredOutput(r.name, r.key, model.outputs[r.name].series) for r in model.config.readers if r.name
+            ]
         failures = np.full(len(records), None, dtype=object)
         for row, record in enumerate(records):
             if record.outcome.status != "ok":
                 failures[row] = model.failure(record)
-        if model.outputs is None:
-            keys, is_series = _function_outputs([record.outcome for record in records], failures)
-        else:
-            keys = {reader.name: reader.key for reader in model.job.readers if reader.name}
-            is_series = {name: output.series for name, output in model.outputs.items()}
-        runs = Runs({}, {}, failures, np.array([(record.number, record.outcome.seconds) for record in records]))
-        for name, key in keys.items():
-            absent: Any = [[], []] if is_series[name] else np.nan
-            values = [absent if bad else r.outcome.readings[key] for r, bad in zip(records, failures, strict=True)]
-            if is_series[name]:
-                runs.series[name] = Series([np.array(t) for t, _ in values], [np.array(v) for _, v in values])
-            else:
-                runs.scalars[name] = np.array(values, dtype=float)
-        return runs
-
-
-def _function_outputs(outcomes: list[Outcome], failures: Array) -> tuple[dict[str, str], dict[str, bool]]:
-    """A function's outputs are all that it ever returns; a run that lacks one is marked as failed."""
-    is_series: dict[str, bool] = {}
-    for outcome in outcomes:
-        for name, value in outcome.readings.items():
-            is_series.setdefault(name, isinstance(value, list))
-    for row, outcome in enumerate(outcomes):
-        for name, series in is_series.items() if failures[row] is None else ():
-            if name not in outcome.readings or isinstance(outcome.readings[name], list) != series:
-                failures[row] = Failure(f"the function did not return {name} as it does for other points")
-    return {name: name for name in is_series}, is_series
+            elif model.outputs is None:
+                failures[row] = lacking_output(record, outputs)
+        return assemble(records, failures, outputs)

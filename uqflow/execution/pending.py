@@ -12,57 +12,81 @@ from typing import Any
 from uqflow.coupling.supervisor import kill_marked
 from uqflow.files import check_format
 from uqflow.ledger import journal as journal_file
-from uqflow.ledger.journal import Events, Journal, Ticket, is_alive, journals
-from uqflow.ledger.ledger import Ledger, Record
+from uqflow.ledger import lock
+from uqflow.ledger.journal import Batch, BatchRun, Events, Journal, host_name, is_alive, journals
+from uqflow.ledger.ledger import Entry, Ledger, Record
+from uqflow.ledger.outcome import highest_run_directory
 
 SILENCE = 12 * journal_file.HEARTBEAT
 """A runner on another machine is taken for dead when its journal has not grown for this long, in seconds."""
+SAVE_SECONDS = 0.5
+"""Between two commits to the ledger, which is what `uqflow status` reads."""
+FLOOD_RUNS = 200
+FLOOD_SAVE_SECONDS = 5.0
+"""In place of ``SAVE_SECONDS`` once ``FLOOD_RUNS`` wait: each commit waits for the disk, and holds up the driver."""
 
 
 @dataclass(eq=False)
-class Flight:
+class PendingBatch:
+    """A batch that has been issued, and whose runs have not all been accounted for."""
+
     journal: Journal
-    ticket: Ticket
+    batch: Batch
     worker: str | None = None
     """Where its Dask task is. None once only the journal can tell what becomes of it."""
     future: Any = None
     inherited: bool = False
+    """An earlier driver issued it."""
     events: Events = field(default_factory=Events)
     collected: int = 0
-    size: int = -1
-    grew: float = field(default_factory=time.monotonic)
-    polled: float = field(default_factory=time.monotonic)
+    """How many of its runs are on their way to the ledger."""
+    kept: int = field(init=False)
+    """How many of its runs the runner has not handed back."""
+    journal_size: int = -1
+    grew_at: float = field(default_factory=time.monotonic)
+    polled_at: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:
-        self.kept = len(self.ticket.runs)
+        self.kept = len(self.batch.runs)
 
-    def outstanding(self) -> list[Any]:
-        return self.ticket.runs[self.collected : self.kept]
+    def outstanding(self) -> list[BatchRun]:
+        """The runs that are still awaited from this batch; the first is the one in progress."""
+        return self.batch.runs[self.collected : self.kept]
 
     def poll(self) -> None:
         """Read the journal; and if no task will report on it, find out whether its runner is gone."""
-        self.polled = time.monotonic()
-        if self.worker is None and self.journal.withdraw():
+        self.polled_at = time.monotonic()
+        if self.worker is None and self.journal.withdraw():  # no runner ever had it
             self.events.closed = "done"
             return
-        text = self.journal.read()[1]
-        if len(text) != self.size:
-            self.events, self.size, self.grew = Events.parse(text), len(text), self.polled
+        text = self.journal.read().events
+        if len(text) != self.journal_size:
+            self.events = Events.parse(text)
+            self.journal_size = len(text)
+            self.grew_at = self.polled_at
         if self.worker is None and not self.events.closed:
-            alive = is_alive(self.events.runner)
-            if alive is False or (alive is None and self.polled - self.grew > SILENCE):
-                self.journal.stop()
-                if alive is False and self.events.runner:
-                    kill_marked(self.events.runner["token"])
-                self.events = Events.parse(self.journal.read()[1])
-                self.events.closed = self.events.closed or "lost"
+            self._close_if_runner_is_gone()
+
+    def _close_if_runner_is_gone(self) -> None:
+        alive = is_alive(self.events.runner)
+        died_here = alive is False
+        silent_elsewhere = alive is None and self.polled_at - self.grew_at > SILENCE
+        if not (died_here or silent_elsewhere):
+            return
+        self.journal.stop()  # if it does come back to life, it gives up
+        if died_here and self.events.runner:
+            kill_marked(self.events.runner.token)
+        self.events = Events.parse(self.journal.read().events)  # a run may have ended since the last reading
+        self.events.closed = self.events.closed or "lost"
 
 
-class Flights:
+class PendingBatches:
+    """The open batches of a results directory, and the finished runs that await the next commit to the ledger."""
+
     def __init__(self, results: Path, ledger: Ledger) -> None:
         self.results, self.ledger = results, ledger
-        self.open: list[Flight] = []
-        self._unsaved: list[tuple[Record, str, str, str]] = []
+        self.open: list[PendingBatch] = []
+        self._unsaved: list[Entry] = []
         self._spent: list[Journal] = []
         self._saved_at = time.monotonic()
 
@@ -71,56 +95,60 @@ class Flights:
         for journal in journals(str(self.results)):
             if journal.withdraw():
                 continue
+            text = journal.read()
             try:
-                ticket = json.loads(journal.read()[0])
+                stored = json.loads(text.batch)
             except ValueError:  # a power cut left it empty
                 journal.delete()
                 continue
-            check_format(Path(journal.path("log")), ticket.get("format"), journal_file.FORMAT)
-            flight = Flight(journal, Ticket(**ticket), inherited=True)
-            # Ages are measured against a file that we have just written, since the clocks of nodes differ.
-            if os.path.exists(log := journal.path("log")):
-                flight.size = len(journal.read()[1])
-                flight.events = Events.parse(journal.read()[1])
-                flight.grew -= (self.results / ".lock").stat().st_mtime - os.stat(log).st_mtime
-            self.open.append(flight)
-            flight.poll()
-            self.collect(flight)
+            log = Path(journal.path("log"))
+            check_format(log, stored.get("format"), journal_file.FORMAT)
+            pending = PendingBatch(journal, Batch.from_stored(stored), inherited=True)
+            if log.exists():
+                pending.journal_size = len(text.events)
+                pending.events = Events.parse(text.events)
+                # Its age is measured against a file that we have just written, since the clocks of nodes differ.
+                pending.grew_at -= os.stat(self.results / lock.FILE).st_mtime - os.stat(log).st_mtime
+            self.open.append(pending)
+            pending.poll()
+            self.collect(pending)
         self.save()
 
-    def collect(self, flight: Flight) -> list[Record]:
-        """The runs that have ended since the last call. A closed flight is dropped."""
-        host = flight.events.runner["host"].split()[0] if flight.events.runner else ""
+    def collect(self, pending: PendingBatch) -> list[Record]:
+        """The batch's runs that have ended since the last call. A closed batch is dropped."""
+        host = host_name(pending.events.runner.host) if pending.events.runner else ""
         records = []
-        for outcome in flight.events.outcomes[flight.collected :]:
-            key, number, inputs = flight.ticket.runs[flight.collected]
-            records.append(Record(key, number, outcome))
-            self.keep(records[-1], flight.ticket.model, inputs, host)
-            flight.collected += 1
-        if flight.events.closed and flight.worker is None:
-            self.open.remove(flight)
-            self._spent.append(flight.journal)
+        for outcome in pending.events.outcomes[pending.collected :]:
+            run = pending.batch.runs[pending.collected]
+            record = Record(run.key, run.number, outcome)
+            self.keep(Entry(record, pending.batch.model, run.inputs, host))
+            records.append(record)
+            pending.collected += 1
+        if pending.events.closed and pending.worker is None:
+            self.open.remove(pending)
+            self._spent.append(pending.journal)
         return records
 
-    def keep(self, record: Record, model: str, inputs: str, host: str = "") -> None:
-        self._unsaved.append((record, model, inputs, host))
+    def keep(self, entry: Entry) -> None:
+        """Put a run into the next commit."""
+        self._unsaved.append(entry)
 
     def save_if_due(self) -> None:
         """Runs are safe in their journals meanwhile, so a flood of short ones goes in fewer, larger commits."""
-        if time.monotonic() - self._saved_at > (0.5 if len(self._unsaved) < 200 else 5):
+        interval = SAVE_SECONDS if len(self._unsaved) < FLOOD_RUNS else FLOOD_SAVE_SECONDS
+        if time.monotonic() - self._saved_at > interval:
             self.save()
 
     def save(self) -> None:
         """Commit to the ledger, and only then delete the journals."""
         if self._unsaved:
             self.ledger.add(self._unsaved)
-        self._unsaved, self._saved_at = [], time.monotonic()
+        self._unsaved = []
+        self._saved_at = time.monotonic()
         while self._spent:
             self._spent.pop().delete()
 
     def next_number(self) -> int:
-        """Past every run that has a record, a ticket or a directory."""
-        taken = [self.ledger.last_number(), *(run[1] for flight in self.open for run in flight.ticket.runs)]
-        for shard in sorted((self.results / "runs").glob("[0-9]*"))[-2:]:
-            taken += [int(name[:7]) for name in os.listdir(shard) if name[:7].isdigit()]
-        return max(taken) + 1
+        """The first run number past every run that has a record, a place in a batch, or a directory."""
+        issued = [run.number for pending in self.open for run in pending.batch.runs]
+        return max(self.ledger.last_number(), highest_run_directory(self.results), *issued) + 1

@@ -24,14 +24,20 @@ from uqflow.numerics.arrays import Array
 
 WORTH_KEEPING = 0.5
 """A block that took fewer seconds than this is cheaper to compute again than to store."""
+_LARGEST_BLOCK = 900 << 20
+"""In bytes. By default SQLite refuses a value of over 10^9."""
 
 
 class RecordedBlocks(BlockModel):
     def __init__(self, prepared: Prepared, inputs: Inputs, ledger: Ledger | None, retry_failed: bool = False) -> None:
-        assert prepared.job.function
-        super().__init__(vectorized_block(Source(**prepared.job.function).load(), inputs), None, prepared.fingerprint)
-        self.failure_values, self.retry_failed = prepared.options.failure_value, retry_failed
+        assert prepared.config.function
+        super().__init__(
+            vectorized_block(Source(**prepared.config.function).load(), inputs), None, prepared.fingerprint
+        )
+        self.failure_values = prepared.options.failure_value
+        self.retry_failed = retry_failed
         self.ledger = None if prepared.options.stochastic else ledger
+        # A block is found by the bytes of its points, so its key must also cover what those numbers stand for.
         meaning = [(v.name, v.size, v.law.labels, v.law.integer) for v in inputs.variables]
         self._context = digest([self.fingerprint, meaning, inputs.constants]).encode()
 
@@ -46,7 +52,7 @@ class RecordedBlocks(BlockModel):
         start = time.monotonic()
         outputs = self.block(points)
         worth_keeping = stored is not None or time.monotonic() - start >= WORTH_KEEPING
-        if worth_keeping and len(packed := _pack(outputs)) < 900 << 20:
+        if worth_keeping and len(packed := _pack(outputs)) < _LARGEST_BLOCK:
             self.ledger.add_block(key, packed)
         return outputs, False
 
@@ -57,15 +63,15 @@ def _pack(outputs: Mapping[str, Array | Series]) -> bytes:
         arrays[f"values{index}"] = np.asarray(values.values if isinstance(values, Series) else values)
         if isinstance(values, Series):
             arrays[f"times{index}"] = values.times[0]
-    np.savez(buffer := io.BytesIO(), allow_pickle=False, **arrays)
+    buffer = io.BytesIO()
+    np.savez(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
 
 
 def _unpack(data: bytes) -> dict[str, Array | Series]:
     arrays = np.load(io.BytesIO(data), allow_pickle=False)
-    return {
-        name: Series.regular(arrays[f"values{i}"], arrays[f"times{i}"])
-        if f"times{i}" in arrays
-        else arrays[f"values{i}"]
-        for i, name in enumerate(json.loads(str(arrays["names"])))
-    }
+    outputs: dict[str, Array | Series] = {}
+    for index, name in enumerate(json.loads(str(arrays["names"]))):
+        values = arrays[f"values{index}"]
+        outputs[name] = Series.regular(values, arrays[f"times{index}"]) if f"times{index}" in arrays else values
+    return outputs

@@ -14,23 +14,31 @@ from typing import Any
 
 from uqflow.errors import StudyError
 
+_DIGITS = 32
+"""The hexadecimal digits of SHA-256 that are kept: 128 bits."""
+_SEED_DIGITS = 8
+"""This many digits at the start of a run's key give its seed."""
+_LARGEST_SEED = 2**31 - 2
+
 
 def digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
+    """Of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:_DIGITS]
 
 
 def run_key(model: str, inputs: str) -> str:
-    return hashlib.sha256(f"{model}{inputs}".encode()).hexdigest()[:32]
+    """What a run is stored under, from the model's fingerprint and the inputs as JSON."""
+    return hashlib.sha256(f"{model}{inputs}".encode()).hexdigest()[:_DIGITS]
 
 
 def run_seed(key: str) -> int:
     """The seed that a run's solver gets: positive, and within a signed 32-bit integer."""
-    return int(key[:8] or "0", 16) % (2**31 - 2) + 1
+    return int(key[:_SEED_DIGITS] or "0", 16) % _LARGEST_SEED + 1
 
 
 def with_seed(key: str, seed: int) -> str:
     """The key of a run that shares its seed with others; ``seed`` is under 2^32."""
-    return f"{seed:08x}{key[8:]}"
+    return f"{seed:0{_SEED_DIGITS}x}{key[_SEED_DIGITS:]}"
 
 
 def _files(path: Path) -> list[Path]:
@@ -79,6 +87,7 @@ class Sources:
 
 
 def _stamp(path: Path) -> list[tuple[Path, int, int]] | None:
+    """Each file's size and time of modification, which are far cheaper to compare than its content."""
     try:
         return [(file, (stat := file.stat()).st_size, stat.st_mtime_ns) for file in _files(path)]
     except OSError:

@@ -14,7 +14,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from uqflow.errors import StepError, StudyError
 from uqflow.files import check_format
@@ -35,13 +35,51 @@ PRAGMA user_version = {FORMAT};
 COMMIT;
 """
 _OUTCOME = "status, reason, log, completed, readings, seconds"
+_BUSY_SECONDS = 600
+"""How long to wait for another connection, such as that of `uqflow status`, to let go of the file."""
+_CACHE_KIB = 64 << 10
+_KEYS_PER_QUERY = 900
+"""Older builds of SQLite allow 999 parameters in a statement."""
+_PRIMARY_CODE = 0xFF
+"""The bits of an extended SQLite error code that hold the primary one."""
+_DISK_ERRORS = (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN)
+"""These are raised as ``OSError``, so that they stop the study as any other trouble with the disk does."""
 
 
 @dataclass(slots=True)
 class Record:
+    """A finished run."""
+
     key: str
     number: int
     outcome: Outcome
+
+
+class Entry(NamedTuple):
+    """A finished run, with what else the ledger stores of it."""
+
+    record: Record
+    model: str
+    inputs: str
+    """As JSON."""
+    host: str = ""
+
+
+class RunCount(NamedTuple):
+    """How many runs of one model have one status, and how long they took in all."""
+
+    model: str
+    status: str
+    runs: int
+    seconds: float
+
+
+class FailedRun(NamedTuple):
+    number: int
+    reason: str
+    log: str
+    inputs: str
+    """As JSON."""
 
 
 class Ledger:
@@ -49,17 +87,20 @@ class Ledger:
 
     def __init__(self, results: Path, write: bool = True, system_locks: bool = True) -> None:
         self.path = results / FILE
-        uri = f"{self.path.absolute().as_uri()}?mode={'rwc' if write else 'rw'}" + "&nolock=1" * (not system_locks)
+        mode = "rwc" if write else "rw"  # even a reader may have to roll back what a killed driver left
+        uri = f"{self.path.absolute().as_uri()}?mode={mode}"
+        if not system_locks:
+            uri += "&nolock=1"
         try:
-            self._db = sqlite3.connect(uri, uri=True, timeout=600)
-            self._db.execute("PRAGMA cache_size = -65536")
+            self._db = sqlite3.connect(uri, uri=True, timeout=_BUSY_SECONDS)
+            self._db.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")  # a negative size is in KiB
             version = self._db.execute("PRAGMA user_version").fetchone()[0]
         except sqlite3.Error as error:
             raise StudyError(
                 f"cannot open the ledger ({error}); restore it, or use another --out", file=self.path
             ) from None
         if not version and not self._db.execute("SELECT 1 FROM sqlite_master").fetchone():
-            if not write:
+            if not write:  # the driver has not made the tables yet: show an empty ledger
                 self._db = sqlite3.connect(":memory:")
             with self._writing():
                 self._db.executescript(_SCHEMA)
@@ -73,11 +114,7 @@ class Ledger:
         except sqlite3.Error as error:
             with suppress(sqlite3.Error):
                 self._db.rollback()
-            if error.sqlite_errorcode & 0xFF in (
-                sqlite3.SQLITE_FULL,
-                sqlite3.SQLITE_IOERR,
-                sqlite3.SQLITE_CANTOPEN,
-            ):
+            if error.sqlite_errorcode & _PRIMARY_CODE in _DISK_ERRORS:
                 code = errno.ENOSPC if error.sqlite_errorcode != sqlite3.SQLITE_CANTOPEN else errno.EIO
                 raise OSError(code, os.strerror(code), str(self.path)) from error
             raise StepError(f"cannot write to {self.path}: {error}") from error
@@ -90,13 +127,13 @@ class Ledger:
     def close(self) -> None:
         self._db.close()
 
-    def add(self, runs: Iterable[tuple[Record, str, str, str]]) -> None:
-        """Store records, each with its model, inputs and host. Of two runs of one point, the later stands."""
+    def add(self, entries: Iterable[Entry]) -> None:
+        """Store finished runs. Of two runs of one point, the one with the higher number stands."""
         now = time.time()
         self._write(
             "INSERT OR REPLACE INTO runs SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12 "
             "WHERE NOT EXISTS (SELECT 1 FROM runs WHERE key = ?1 AND number >= ?2)",
-            ((r.key, r.number, model, inputs, *_stored(r.outcome), host, now) for r, model, inputs, host in runs),
+            ((r.key, r.number, model, inputs, *_stored(r.outcome), host, now) for r, model, inputs, host in entries),
         )
 
     def update(self, records: Iterable[Record]) -> None:
@@ -104,12 +141,12 @@ class Ledger:
         self._write(statement, ((*_stored(record.outcome), record.key) for record in records))
 
     def find(self, keys: Sequence[str]) -> Iterator[Record]:
-        for start in range(0, len(keys), 900):
-            some = keys[start : start + 900]
+        """The runs that have one of these keys, in no particular order."""
+        for start in range(0, len(keys), _KEYS_PER_QUERY):
+            some = keys[start : start + _KEYS_PER_QUERY]
             query = f"SELECT key, number, {_OUTCOME} FROM runs WHERE key IN ({','.join('?' * len(some))})"
-            for key, number, status, reason, log, completed, readings, seconds in self._db.execute(
-                query, some
-            ).fetchall():
+            rows = self._db.execute(query, some).fetchall()
+            for key, number, status, reason, log, completed, readings, seconds in rows:
                 yield Record(key, number, Outcome(status, reason, log, bool(completed), json.loads(readings), seconds))
 
     def last_number(self) -> int:
@@ -120,24 +157,25 @@ class Ledger:
         return self._db.execute("SELECT max(seconds) FROM runs WHERE model = ? AND completed", (model,)).fetchone()[0]
 
     def watched(self, model: str) -> dict[str, str] | None:
+        """The digests, by label, of the files outside the model's fingerprint whose change brings a warning."""
         row = self._db.execute("SELECT watched FROM models WHERE fingerprint = ?", (model,)).fetchone()
         return json.loads(row[0]) if row else None
 
     def use_model(self, model: str, watched: dict[str, str]) -> None:
+        """Make this the current model, and store its ``watched`` digests."""
         self._write("INSERT OR REPLACE INTO models VALUES (?, ?, ?)", [(model, json.dumps(watched), time.time())])
 
     def current_model(self) -> str:
         row = self._db.execute("SELECT fingerprint FROM models ORDER BY used DESC").fetchone()
         return row[0] if row else ""
 
-    def counts(self) -> list[tuple[str, str, int, float]]:
-        """Model, status, number of runs and their total seconds."""
-        return self._db.execute("SELECT model, status, count(*), sum(seconds) FROM runs GROUP BY 1, 2").fetchall()
+    def counts(self) -> list[RunCount]:
+        query = "SELECT model, status, count(*), sum(seconds) FROM runs GROUP BY model, status"
+        return [RunCount(*row) for row in self._db.execute(query)]
 
-    def failures(self, model: str) -> list[tuple[int, str, str, str]]:
-        """Number, reason, log and inputs of each failed run."""
+    def failures(self, model: str) -> list[FailedRun]:
         query = "SELECT number, reason, log, inputs FROM runs WHERE model = ? AND status != 'ok' ORDER BY number"
-        return self._db.execute(query, (model,)).fetchall()
+        return [FailedRun(*row) for row in self._db.execute(query, (model,))]
 
     def numbers(self) -> list[int]:
         return [number for (number,) in self._db.execute("SELECT number FROM runs")]
@@ -148,6 +186,7 @@ class Ledger:
         self._write("DELETE FROM runs WHERE rowid = ?", [(rowid,) for number, rowid in rows if number in chosen])
 
     def block(self, key: str) -> bytes | None:
+        """The stored outputs of a vectorised function for one block of points."""
         row = self._db.execute("SELECT arrays FROM blocks WHERE key = ?", (key,)).fetchone()
         return row[0] if row else None
 
@@ -159,5 +198,6 @@ class Ledger:
 
 
 def _stored(outcome: Outcome) -> tuple[Any, ...]:
+    """The columns of ``_OUTCOME``. SQLite refuses the lone surrogates that a solver's stray bytes may leave."""
     reason, log = (text.encode(errors="replace").decode() for text in (outcome.reason, outcome.log))
     return outcome.status, reason, log, outcome.completed, json.dumps(outcome.readings), outcome.seconds

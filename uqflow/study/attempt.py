@@ -13,14 +13,14 @@ from uqflow.files import write_text
 from uqflow.methods.base import Context, Result
 from uqflow.methods.held_out import HeldOut
 from uqflow.methods.metamodels.metamodel import MetamodelResult
-from uqflow.models.model import Model, Runs
-from uqflow.numerics.arrays import Array
+from uqflow.methods.sample import Sample
+from uqflow.models.model import Model
 from uqflow.report.views import Section
 from uqflow.study import fitted_laws
 from uqflow.study.expect import unmet
 from uqflow.study.results import plain
 from uqflow.study.stand_ins import doubts
-from uqflow.study.step_model import StepModel
+from uqflow.study.step_model import Evaluated, StepModel
 from uqflow.study.steps import Step
 from uqflow.study.store import DETAILS, Store
 from uqflow.study.study import Study
@@ -30,48 +30,68 @@ _OF_THE_LAW = ("propagation", "quantile", "sensitivity", "rare_event", "metamode
 
 
 def attempt(study: Study, store: Store, solver: Model, step: Step, section: Section) -> dict[str, Any]:
-    """A step's fields. Whatever goes wrong in it stays in it."""
+    """Run a step, and give its fields for results.json. Whatever goes wrong in it becomes its ``error``."""
     if blocked := [name for name in step.references.values() if name not in store.finished]:
-        return {"error": f"it needs '{blocked[0]}', which did not finish", "warnings": []}
-    model, sources = _model_of(step, study, store, solver), _sources(store, step)
+        return _failed(f"it needs '{blocked[0]}', which did not finish")
+    model = _model_of(step, study, store, solver)
+    sources = _sources(store, step)
     held_out = _worst_errors([_metamodel(store, source) for source in sources])
     rng = step.rng(study.options.seed)
     context = Context(study.inputs, model, rng, study.folder, store.finished, study.units, held_out)
     try:
         result = step.method.run(context)
-        earlier = store.earlier["steps"].get(step.name, {})
-        if (earlier.get("family"), earlier.get("method")) == (step.family, step.kind) and "error" not in earlier:
-            step.method.revisit(result, earlier)
+        _revisit(step, result, store)
         fields = plain(result)
     except (StepError, StudyError) as error:
-        return {"error": str(error), "warnings": []}
+        return _failed(str(error))
     except MemoryError:
-        return {"error": "it ran out of memory; ask for fewer points", "warnings": []}
+        return _failed("it ran out of memory; ask for fewer points")
     except Exception as error:
-        return {"error": _unforeseen(store, step, error), "warnings": []}
+        return _failed(_unforeseen(store, step, error))
     store.finished[step.name] = result
     fields["warnings"] += unmet(step.expect, fields)
     if isinstance(result, MetamodelResult):
         fields["file"] = f"{step.name}.metamodel.npz"
         result.surrogate.save(store.directory / fields["file"])
     read = _runs_read(step, context, model)
-    fields["warnings"] += _fitted_law_doubts(step, study, result, read)
+    fields["warnings"] += _fitted_law_warnings(step, study, result, read)
     for source in sources:
-        fields["warnings"] += doubts(step.method, result, source, _metamodel(store, source), read[0] if read else None)
+        points = read.points if read else None
+        fields["warnings"] += doubts(step.method, result, source, _metamodel(store, source), points)
     if sources:
         fields["metamodel"] = sources[0]
         section.answer(f"These are results of the metamodel '{sources[0]}'.")
     if result.sample is not None:
-        if step.forecast.reads and step.forecast.evaluated and not step.forecast.runs:  # runs from the user's table
-            store.record_batch(step.name, result.sample.points, result.sample.runs)
-        fields["table"] = store.write_table(step.name, result.sample)
+        fields["table"] = _store_table(step, result.sample, store)
+    fields["warnings"] += _show(step, result, context, section, store)
+    return fields
+
+
+def _failed(error: str) -> dict[str, Any]:
+    return {"error": error, "warnings": []}
+
+
+def _revisit(step: Step, result: Result, store: Store) -> None:
+    """Show the method its last result in this directory, if it has one."""
+    earlier = store.earlier["steps"].get(step.name, {})
+    if (earlier.get("family"), earlier.get("method")) == (step.family, step.kind) and "error" not in earlier:
+        step.method.revisit(result, earlier)
+
+
+def _store_table(step: Step, sample: Sample, store: Store) -> str:
+    runs_come_from_a_file = step.forecast.reads and step.forecast.evaluated and not step.forecast.runs
+    if runs_come_from_a_file:  # so the model has reported no batch
+        store.record_batch(step.name, sample.points, sample.runs)
+    return store.write_table(step.name, sample)
+
+
+def _show(step: Step, result: Result, context: Context, section: Section, store: Store) -> list[str]:
+    """Fill the step's section of the report. A fault in that costs a warning, and not the numbers."""
     try:
         step.method.show(result, context, section)
     except Exception as error:
-        fields["warnings"].append(
-            f"The numbers stand, but they could not all be shown: {_unforeseen(store, step, error)}."
-        )
-    return fields
+        return [f"The numbers stand, but they could not all be shown: {_unforeseen(store, step, error)}."]
+    return []
 
 
 def _model_of(step: Step, study: Study, store: Store, solver: Model) -> StepModel:
@@ -81,29 +101,34 @@ def _model_of(step: Step, study: Study, store: Store, solver: Model) -> StepMode
     return StepModel(_metamodel(store, step.metamodel).model(noise_rng if step.method.wants_noise else None), {}, None)
 
 
-def _runs_read(step: Step, context: Context, model: StepModel) -> tuple[Array, Runs] | None:
+def _runs_read(step: Step, context: Context, model: StepModel) -> Evaluated | None:
     """The table that the step read, or else its own first batch."""
     if of := step.references.get("of"):
-        return context.sample(of).points, context.sample(of).runs
+        sample = context.sample(of)
+        return Evaluated(sample.points, sample.runs)
     return model.first
 
 
-def _fitted_law_doubts(step: Step, study: Study, result: Result, read: tuple[Array, Runs] | None) -> list[str]:
+def _fitted_law_warnings(step: Step, study: Study, result: Result, read: Evaluated | None) -> list[str]:
+    """Where the answer rests on a law that was fitted to too few measurements."""
     inputs = study.inputs
-    if {step.family, step.label}.isdisjoint(_OF_THE_LAW) or not any(variable.fit for variable in inputs.variables):
+    is_of_the_law = step.family in _OF_THE_LAW or step.label in _OF_THE_LAW
+    if not is_of_the_law or not any(variable.fit for variable in inputs.variables):
         return []
     if result.decisive:
-        return fitted_laws.tail_doubts(
-            inputs, result.decisive, "mean" if step.family == "propagation" else "tail's probability"
-        )
-    if step.method.q2_needed is None:
+        what = "mean" if step.family == "propagation" else "tail's probability"
+        return fitted_laws.tail_doubts(inputs, result.decisive, what)
+    if step.method.q2_needed is None:  # a step about a tail, which does not say where that lies
         return fitted_laws.blind_doubts(inputs)
-    return fitted_laws.bulk_doubts(inputs, *read, step.method.outputs_read(result)) if read else []
+    if read is None:
+        return []
+    return fitted_laws.bulk_doubts(inputs, read.points, read.runs, step.method.outputs_read(result))
 
 
 def _sources(store: Store, step: Step) -> list[str]:
     """The metamodel that the step runs on, or that made its table; then the one that made that one's runs, if any."""
-    steps, sources = store.content["steps"], []
+    steps = store.content["steps"]
+    sources = []
     source = step.metamodel or steps.get(step.references.get("of"), {}).get("metamodel")
     while source:
         sources.append(source)
@@ -114,7 +139,7 @@ def _sources(store: Store, step: Step) -> list[str]:
 def _worst_errors(metamodels: list[MetamodelResult]) -> dict[str, HeldOut]:
     """For each output, the errors of whichever metamodel in a chain moves a result most."""
     errors = [item for metamodel in metamodels for item in metamodel.held_out.items()]
-    return dict(sorted(errors, key=lambda item: item[1].moment_reach()))
+    return dict(sorted(errors, key=lambda item: item[1].moment_reach()))  # for each output, the last stands
 
 
 def _metamodel(store: Store, name: str) -> MetamodelResult:

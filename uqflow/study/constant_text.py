@@ -1,4 +1,4 @@
-"""Constants that are words to uqflow, but which were likely meant as a formula, a law or a number."""
+"""Constants that are text to uqflow, but which were likely meant as a formula, a law or a number."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """A study's YAML as plain data that remembers its lines, without YAML's traps.
 
-Keys are always text. Only true and false are booleans, so ``no`` and ``on`` are words. ``1e-3`` is a number, and
+Keys are always text. Only true and false are booleans, so ``no`` and ``on`` are text. ``1e-3`` is a number, and
 ``010`` and ``01:30:00`` are text. A repeated key is an error.
 """
 
@@ -21,10 +21,11 @@ from uqflow.options import WrittenFloat
 MAX_BYTES = 4 << 20
 MAX_DEPTH = 30
 MAX_VALUES = 500_000
+"""With its aliases expanded, which can make a short file stand for billions of values."""
 _INTEGER = re.compile(r"[-+]?(?:0|[1-9][0-9]{0,99}(?:_[0-9]{3})*)")
 _FLOAT = re.compile(r"[-+]?(?:(?:[0-9]+\.[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[0-9]+[eE][-+]?[0-9]+)")
-_WORDS: dict[str, Any] = {"": None, "~": None, "null": None, "true": True, "false": False}
-_WORDS |= {".inf": float("inf"), "+.inf": float("inf"), "-.inf": float("-inf"), ".nan": float("nan")}
+_LITERALS: dict[str, Any] = {"": None, "~": None, "null": None, "true": True, "false": False}
+_LITERALS |= {".inf": float("inf"), "+.inf": float("inf"), "-.inf": float("-inf"), ".nan": float("nan")}
 _QUOTE_MARKER = "YAML takes an unquoted {{ ... }} for a mapping; put the whole value in quotes, as in '{{ x }}'"
 
 
@@ -34,6 +35,7 @@ class Document:
     text: str
     path: Path | None = None
     lines: dict[tuple[Key, ...], int] = field(default_factory=dict)
+    """The line of each key or list item, by the keys that lead to it."""
     overrides: dict[str, Any] = field(default_factory=dict)
     problems: list[Problem] = field(default_factory=list)
     """Mistakes that did not stop the reading."""
@@ -75,10 +77,9 @@ class Document:
         if problem.file:
             return problem
         dotted = ".".join(map(str, problem.keys)) + "."
-        if any(
-            dotted.startswith(key + ".") or (key.startswith(dotted) and problem.keys not in self.lines)
-            for key in self.overrides
-        ):
+        within_override = any(dotted.startswith(key + ".") for key in self.overrides)
+        made_by_override = problem.keys not in self.lines and any(key.startswith(dotted) for key in self.overrides)
+        if within_override or made_by_override:
             return replace(problem, file="command line" if self.path else None)
         known = (problem.keys[:depth] for depth in range(len(problem.keys), 0, -1))
         line = next((self.lines[keys] for keys in known if keys in self.lines), 1)
@@ -101,16 +102,25 @@ def _plain(value: Any) -> Any:
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    return str(value) if isinstance(value, PurePath) else value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, PurePath):
+        return str(value)
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def _printable(value: Any) -> Any:
-    if isinstance(value, dict | list):
-        return {k: _printable(v) for k, v in value.items()} if isinstance(value, dict) else list(map(_printable, value))
-    return float(value) if isinstance(value, float) else value if isinstance(value, str | int | None) else repr(value)
+    """Plain data as YAML and JSON can write it: a function, for one, becomes its ``repr``."""
+    if isinstance(value, dict):
+        return {key: _printable(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_printable(item) for item in value]
+    if isinstance(value, float):
+        return float(value)  # no longer a WrittenFloat
+    return value if isinstance(value, str | int | None) else repr(value)
 
 
 class _Builder:
+    """Makes plain data from PyYAML's tree of nodes, in which every scalar is still text."""
+
     def __init__(self, file: str) -> None:
         self.file = file
         self.lines: dict[tuple[Key, ...], int] = {}
@@ -134,9 +144,10 @@ class _Builder:
         return None if root is None else self._value(root, ())
 
     def _syntax_error(self, error: yaml.MarkedYAMLError, lines: list[str]) -> StudyError:
-        mark = error.problem_mark or error.context_mark
         unclosed = error.context_mark and re.search("flow|quoted|simple key", error.context or "")
-        number = (error.context_mark if unclosed and error.context_mark else mark).line if mark else 0
+        # What is not closed is noticed further down: point to where it opens.
+        mark = error.context_mark if unclosed else error.problem_mark or error.context_mark
+        number = mark.line if mark else 0
         line = re.sub(r"""'[^']*'|"[^"]*\"""", "", lines[min(number, len(lines) - 1)])
         if "{{" in line:
             cure = _QUOTE_MARKER
@@ -191,8 +202,8 @@ class _Builder:
 
 
 def _scalar(text: str) -> Any:
-    if text.lower() in _WORDS:
-        return _WORDS[text.lower()]
+    if text.lower() in _LITERALS:
+        return _LITERALS[text.lower()]
     signed = text.replace("\u2212", "-")
     if _INTEGER.fullmatch(signed):
         return int(signed)

@@ -19,10 +19,11 @@ from uqflow.models.model import Model
 from uqflow.monitor import Monitor
 from uqflow.report.page import write_report
 from uqflow.report.views import Section
+from uqflow.study.activity import RecordingMonitor
 from uqflow.study.attempt import attempt
 from uqflow.study.results import Results
 from uqflow.study.spreading import spreader
-from uqflow.study.store import OnBatch, RecordingMonitor, Store, check_directory
+from uqflow.study.store import OnBatch, Store, check_directory
 from uqflow.study.study import Source, Study, load_study
 from uqflow.study.upgrade import UpgradeMonitor
 
@@ -58,13 +59,15 @@ def settings(
 ) -> dict[str, Any]:
     """A call's options as overrides of the study's keys."""
     given = {"seed": seed, "execution.workers": workers, "execution.address": scheduler}
-    given["execution.backend"] = scheduler and "scheduler"
+    if scheduler is not None:
+        given["execution.backend"] = "scheduler"
     return {**(overrides or {}), **{key: value for key, value in given.items() if value is not None}}
 
 
 def execute(
     study: Study, directory: Path, monitor: Monitor, *, retry_failed: bool = False, report: bool = True
 ) -> Store:
+    """Run a study that has been read. A step that cannot finish has an ``error`` in the store, and raises nothing."""
     with running(study, directory, monitor, retry_failed=retry_failed, report=report) as (store, _):
         return store
 
@@ -84,11 +87,13 @@ def running(
     with ExitStack() as held:
         try:
             directory.mkdir(parents=True, exist_ok=True)
-            held.callback((lock := DriverLock(directory)).release)
+            lock = DriverLock(directory)
+            held.callback(lock.release)
             watcher = UpgradeMonitor(RecordingMonitor(monitor, directory), study, directory)
             model = study.model.ready or Model()
             if study.model.prepared or model.process:
-                held.callback((ledger := Ledger(directory, system_locks=lock.system_locks)).close)
+                ledger = Ledger(directory, system_locks=lock.system_locks)
+                held.callback(ledger.close)
                 model = _recorded_model(study, ledger, watcher, retry_failed)
                 watcher.watch(model, ledger)
             model.stochastic = study.model.stochastic
@@ -120,7 +125,8 @@ def _recorded_model(study: Study, ledger: Ledger, monitor: Monitor, retry_failed
 def _run_steps(study: Study, store: Store, model: Model, monitor: UpgradeMonitor) -> None:
     for step in study.steps:
         monitor.step(step.name, step.label)
-        began, section = time.monotonic(), Section()
+        began = time.monotonic()
+        section = Section()
         fields: dict[str, Any] = {"family": step.family, "method": step.kind}
         fields |= attempt(study, store, model, step, section)
         fields["warnings"] += [*dict.fromkeys(model.warnings), *monitor.end_step(step.name in store.finished)]

@@ -9,6 +9,7 @@ from pydantic import model_validator
 
 from uqflow.errors import StudyError, unknown
 from uqflow.options import Number, Options, Tolerance, ToleranceOptions
+from uqflow.wording import as_in_yaml
 
 
 class Requirement(Options):
@@ -30,14 +31,15 @@ class Requirement(Options):
         return self
 
     def miss(self, found: float) -> str | None:
+        """How the value fails the requirement, if it does."""
         if self.min is not None and found < self.min:
             return f"under its minimum of {self.min:.10g}"
         if self.max is not None and found > self.max:
             return f"over its maximum of {self.max:.10g}"
-        if self.value is not None and abs(found - self.value) > (
-            room := (self.tolerance or ToleranceOptions()).around(self.value)
-        ):
-            return f"not {self.value:.10g} within {room:.3g}"
+        if self.value is not None:
+            room = (self.tolerance or ToleranceOptions()).around(self.value)
+            if abs(found - self.value) > room:
+                return f"not {self.value:.10g} within {room:.3g}"
         return None
 
 
@@ -69,7 +71,6 @@ def unmet(expect: Mapping[str, Requirement], fields: Mapping[str, Any]) -> list[
         for value in found if isinstance(found, list) and found else [found]:
             miss = requirement.miss(value) if isinstance(value, int | float) else "not a number"
             if miss:
-                shown = f"{value:.10g}" if isinstance(value, float) else "null" if value is None else str(value)[:40]
-                sentences.append(f"Expectation not met: {path} is {shown}, {miss}.")
+                sentences.append(f"Expectation not met: {path} is {as_in_yaml(value)[:40]}, {miss}.")
                 break
     return sentences

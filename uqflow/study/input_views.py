@@ -12,23 +12,27 @@ from uqflow.inputs.joint import Variable
 from uqflow.methods import charts
 from uqflow.report.views import MAX_ROWS, Panel, Section
 from uqflow.study.study import Study
-from uqflow.wording import digits_for, number, span
+from uqflow.wording import as_in_yaml, digits_for, number, span
 
 _MOST_DRAWN = 12
+_MOST_BARS = 12
+"""A discrete law with more values is drawn as a histogram."""
+_BINS = 80
 
 
 def _stated(options: Mapping[str, Any], head: str) -> str:
     def text(value: Any) -> str:
         if isinstance(value, list):
             return f"[{listing(map(text, value), 8)}]"
-        return f"{value:.10g}" if isinstance(value, float) else "null" if value is None else str(value)
+        return as_in_yaml(value)
 
     rest = [f"{key} {text(value)}" for key, value in options.items() if key not in (head, "unit", "description")]
     return f"{options[head]} ({', '.join(rest)})"
 
 
 def _row(variable: Variable) -> list[str]:
-    law, stated = variable.law, _stated(variable.declared, "distribution")
+    law = variable.law
+    stated = _stated(variable.declared, "distribution")
     if law.labels:
         return [variable.name, stated, "", "", variable.unit, variable.description]
     low, high = law.from_unit(np.array([0.025, 0.975]))
@@ -37,13 +41,14 @@ def _row(variable: Variable) -> list[str]:
 
 
 def _law_panel(variable: Variable) -> Panel:
-    law, label = variable.law, f"{variable.name} ({variable.unit})" if variable.unit else variable.name
-    if law.discrete and len(law.atoms[0]) <= 12:
+    law = variable.law
+    label = f"{variable.name} ({variable.unit})" if variable.unit else variable.name
+    if law.discrete and len(law.atoms[0]) <= _MOST_BARS:
         values, weights = law.atoms
-        words = [str(value) for value in variable.decode(values).tolist()]
-        return Panel("probability", title=label, y_labels=words).bars(weights)
+        labels = [str(value) for value in variable.decode(values).tolist()]
+        return Panel("probability", title=label, y_labels=labels).bars(weights)
     low, high = law.from_unit(np.array([0.001, 0.999]))
-    edges = np.linspace(low, high, 81)
+    edges = np.linspace(low, high, _BINS + 1)
     if law.integer:
         edges = np.unique(np.append(np.floor(edges) - 0.5, high + 0.5))
     with np.errstate(all="ignore"):
@@ -51,7 +56,8 @@ def _law_panel(variable: Variable) -> Panel:
 
 
 def inputs_section(study: Study) -> Section:
-    section, inputs = Section(), study.inputs
+    section = Section()
+    inputs = study.inputs
     if inputs.variables:
         section.table(
             "Uncertain inputs",
@@ -72,9 +78,8 @@ def inputs_section(study: Study) -> Section:
     for variable in inputs.variables:
         if variable.fit:
             charts.candidates_table(section, variable.name, variable.fit["candidates"])
-    some = f" (the first {_MOST_DRAWN})" * (len(inputs.variables) > _MOST_DRAWN)
+    some = f" (the first {_MOST_DRAWN})" if len(inputs.variables) > _MOST_DRAWN else ""
     drawn = inputs.variables[:_MOST_DRAWN]
-    section.figure(
-        "laws", f"The inputs' laws{some}.", map(_law_panel, drawn), min(len(drawn), 3 if len(drawn) in (5, 6, 9) else 4)
-    )
+    per_row = 3 if len(drawn) in (5, 6, 9) else 4  # whichever leaves the last row fuller
+    section.figure("laws", f"The inputs' laws{some}.", map(_law_panel, drawn), min(len(drawn), per_row))
     return section

@@ -63,7 +63,25 @@ class ModelSection:
 
 
 def read_model(study: Mapping[str, Any], execution: Execution, inputs: Inputs, folder: Path) -> ModelSection:
+    """``study`` is the whole document, whose ``model`` is checked as far as it can be without a run."""
     raw = study["model"]
+    kind = _kind_of(raw)
+    if callable(raw.get("python")):
+        return _function_object(raw, execution, inputs)
+    options = parse(kind, raw)
+    if isinstance(options, FormulaOptions):
+        return _formulas(options, inputs)
+    if isinstance(options, ProcessOptions):
+        return _process(options, study, inputs, folder)
+    if isinstance(options, CommandOptions):
+        prepared = prepare_command(options, execution.site, inputs, folder, list(study["inputs"]))
+    else:
+        assert isinstance(options, PythonOptions)
+        prepared = prepare_function(options, execution.site, inputs, folder)
+    return ModelSection(options, prepared.outputs, prepared=prepared)
+
+
+def _kind_of(raw: Mapping[str, Any]) -> type[ModelOptions]:
     kinds = [key for key in raw if key in KINDS]
     if len(kinds) > 1:
         raise StudyError(f"a model is of one kind, not {' and '.join(kinds)}; remove one", kinds[1])
@@ -71,38 +89,45 @@ def read_model(study: Mapping[str, Any], execution: Execution, inputs: Inputs, f
         if slip := next((key for key in raw if closest(key, KINDS)), None):
             raise StudyError(unknown("key", slip, KINDS), slip)
         raise StudyError(f"add one of {listing(KINDS)}")
-    if callable(function := raw.get("python")):
-        raw = raw | {"python": "function"}
-    options = parse(KINDS[kinds[0]], raw)
-    if isinstance(options, PythonOptions) and callable(function):
-        for key in sorted(options.model_fields_set - _KEYS_OF_A_FUNCTION_OBJECT):
-            raise StudyError("this needs a function that workers import; name it as file.py:function", key)
-        if execution.backend != "local":
-            raise StudyError("a cluster's workers must import the function; name it as file.py:function", "python")
-        return ModelSection(options, ready=live_model(function, inputs, options.vectorized, options.failure_value))
-    if isinstance(options, FormulaOptions):
-        try:
-            model = formula_model(options.formula, inputs)
-        except StudyError as error:
-            raise error.under("formula") from None
-        for name in options.outputs.keys() - options.formula.keys():
+    return KINDS[kinds[0]]
+
+
+def _function_object(raw: dict[str, Any], execution: Execution, inputs: Inputs) -> ModelSection:
+    """A study given in Python may hold the function itself, in place of its name."""
+    options = parse(PythonOptions, raw | {"python": "function"})
+    if refused := sorted(options.model_fields_set - _KEYS_OF_A_FUNCTION_OBJECT):
+        raise StudyError("this needs a function that workers import; name it as file.py:function", refused[0])
+    if execution.backend != "local":
+        raise StudyError("a cluster's workers must import the function; name it as file.py:function", "python")
+    return ModelSection(options, ready=live_model(raw["python"], inputs, options.vectorized, options.failure_value))
+
+
+def _formulas(options: FormulaOptions, inputs: Inputs) -> ModelSection:
+    try:
+        model = formula_model(options.formula, inputs)
+    except StudyError as error:
+        raise error.under("formula") from None
+    for name in options.outputs:
+        if name not in options.formula:
             raise StudyError(unknown("output", name, options.formula), "outputs", name)
-        model.failure_values = options.failure_value
-        return ModelSection(options, model.outputs, ready=model)
-    if isinstance(options, ProcessOptions):
-        if options.failure_value:
-            raise StudyError("a process has no outputs that could hold this; remove it", "failure_value")
-        try:
-            system = System(options.process, inputs, folder)
-        except StudyError as error:
-            raise error.under("process") from None
-        description = {"folder": str(folder), "process": raw["process"], "correlation": study.get("correlation")}
-        description |= {key: study.get(key) or {} for key in ("inputs", "copulas")}
-        fingerprint = digest([raw["process"], list(map(content_digest, system.files))])
-        return ModelSection(options, {}, ready=ProcessModel(system, description, fingerprint))
-    if isinstance(options, CommandOptions):
-        prepared = prepare_command(options, execution.site, inputs, folder, list(study["inputs"]))
-    else:
-        assert isinstance(options, PythonOptions)
-        prepared = prepare_function(options, execution.site, inputs, folder)
-    return ModelSection(options, prepared.outputs, prepared=prepared)
+    model.failure_values = options.failure_value
+    return ModelSection(options, model.outputs, ready=model)
+
+
+def _process(options: ProcessOptions, study: Mapping[str, Any], inputs: Inputs, folder: Path) -> ModelSection:
+    if options.failure_value:
+        raise StudyError("a process has no outputs that could hold this; remove it", "failure_value")
+    try:
+        system = System(options.process, inputs, folder)
+    except StudyError as error:
+        raise error.under("process") from None
+    raw = study["model"]["process"]
+    description = {  # as plain data, from which a worker builds the same system
+        "folder": str(folder),
+        "process": raw,
+        "correlation": study.get("correlation"),
+        "inputs": study.get("inputs") or {},
+        "copulas": study.get("copulas") or {},
+    }
+    fingerprint = digest([raw, list(map(content_digest, system.files))])
+    return ModelSection(options, {}, ready=ProcessModel(system, description, fingerprint))

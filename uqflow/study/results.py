@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 FORMAT = 1
 FILE = "results.json"
 VIEWS = "views.json"
+CATEGORICAL = "words"
+"""The key of results.json that lists the inputs whose values are categories."""
 
 
 def plain(value: Any) -> Any:
@@ -40,7 +42,8 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if dataclasses.is_dataclass(value):
         fields = [field.name for field in dataclasses.fields(value) if not field.metadata.get("hidden")]
-        return {name: plain(getattr(value, name)) for name in sorted(fields, key=lambda name: name == "warnings")}
+        fields.sort(key=lambda name: name == "warnings")  # last, though the base class declares them first
+        return {name: plain(getattr(value, name)) for name in fields}
     if not isinstance(value, str | int | None):
         raise TypeError(f"a result holds a {type(value).__name__}, which JSON cannot")
     return value
@@ -97,12 +100,12 @@ class Results(Mapping[str, dict[str, Any]]):
             raise KeyError(f"the step '{step}' has no table")
         path = self.directory / self[step]["table"]
         names = pd.read_csv(path, nrows=0).columns
-        words = [name for name in names if active(name).partition("[")[0] in self._content["words"]]
+        categorical = [name for name in names if active(name).partition("[")[0] in self._content[CATEGORICAL]]
         table = pd.read_csv(
             path,
             keep_default_na=False,
             na_values=[""],
-            converters=dict.fromkeys(words, active),
+            converters=dict.fromkeys(categorical, active),
         )
         return table.rename(columns=active)
 

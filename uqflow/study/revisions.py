@@ -33,7 +33,7 @@ class Change:
     why: str
     """A clause for the user."""
     applies: Callable[[Study, Step], bool] = _always
-    """Whether a step can be affected. In doubt, it can."""
+    """Whether a step can be affected. Where that is unclear, it can."""
 
 
 def _stochastic(study: Study, step: Step) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,14 +13,23 @@ from uqflow.models.series import SLACK, ShortRuns
 from uqflow.numerics.arrays import Array
 
 
+class Evaluated(NamedTuple):
+    """Points, with shape (n, d), and their runs."""
+
+    points: Array
+    runs: Runs
+
+
 class StepModel(Model):
     def __init__(
         self, model: Model, short_runs: Mapping[str, ShortRuns], record: Callable[[Array, Runs], None] | None
     ) -> None:
         """``short_runs`` is by output. ``record`` is told of every batch."""
         super().__init__(model.outputs, process=model.process, stochastic=model.stochastic)
-        self.model, self.short_runs, self.record = model, short_runs, record
-        self.first: tuple[Array, Runs] | None = None
+        self.model = model
+        self.short_runs = short_runs
+        self.record = record
+        self.first: Evaluated | None = None
         """The step's first batch."""
         self._spans: dict[str, tuple[float, float]] = {}
         """For each output whose short runs fail, the widest span that this step has seen."""
@@ -41,7 +51,7 @@ class StepModel(Model):
                 runs.series[name] = replace(runs.series[name], short_runs=rule)
                 if rule == "fail" and runs.ok.any():
                     runs = self._fail_short_runs(name, runs)
-        self.first = self.first or (points, runs)
+        self.first = self.first or Evaluated(points, runs)
         if self.record:
             self.record(points, runs)
         return runs

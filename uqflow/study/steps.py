@@ -83,7 +83,8 @@ def _read_step(name: str, raw: Any, others: list[str]) -> Step:
         if slip := next((key for key in raw if key != "model" and closest(key, families)), None):
             raise StudyError(unknown("family", slip, families), slip)
         raise StudyError(f"add the step's family and method, as in design: lhs. The families are {listing(families)}")
-    family, options = named[0], dict(raw)
+    family = named[0]
+    options = dict(raw)
     kind = options.pop(family)
     try:
         method = registry.load(family, kind)

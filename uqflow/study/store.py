@@ -19,11 +19,12 @@ import numpy as np
 from uqflow import __version__
 from uqflow.errors import StudyError
 from uqflow.files import file_name, read_stored, write_json
+from uqflow.ledger import ledger, lock
 from uqflow.ledger.outcome import run_directory
 from uqflow.methods.base import Result
 from uqflow.methods.sample import Sample
 from uqflow.models.model import Model, Runs
-from uqflow.monitor import Monitor, Progress
+from uqflow.monitor import Tally
 from uqflow.numerics.arrays import Array
 from uqflow.report.page import FIGURES, REPORT, write_report
 from uqflow.report.views import Section
@@ -34,7 +35,6 @@ from uqflow.study.study import Study
 from uqflow.study.upgrade import PENDING
 from uqflow.tables.write import write_csv
 
-PROGRESS = "progress.json"
 DETAILS = "details"
 _DERIVED = (DETAILS, FIGURES, REPORT)
 """Made anew by each invocation."""
@@ -47,13 +47,15 @@ def check_directory(study: Study, directory: Path) -> None:
     """Refuse a results directory in which uqflow would overwrite, or keep copying, the user's own files."""
     targets = {directory / f"{step.name}.csv" for step in study.steps if step.forecast.scheme}
     at_risk = [path for step in study.steps for path in step.forecast.reads if Path(os.path.abspath(path)) in targets]
-    if not (directory / ".lock").exists() and not (directory / "ledger.sqlite").exists():
+    is_ours = (directory / lock.FILE).exists() or (directory / ledger.FILE).exists()
+    if not is_ours:
         at_risk += [
             path for path in (*targets, *(directory / name for name in (results.FILE, *_DERIVED))) if path.exists()
         ]
     if at_risk:
         raise StudyError(f"the results would overwrite {at_risk[0]}; choose another --out")
-    for path in study.model.prepared.depends.values() if study.model.prepared else ():
+    depends = study.model.prepared.depends if study.model.prepared else {}
+    for path in depends.values():
         if directory.resolve().is_relative_to(path.resolve()):
             raise StudyError(f"the results would be inside {path}, which runs depend on; choose another --out")
 
@@ -66,62 +68,75 @@ def _versions() -> dict[str, str]:
     return found
 
 
+def _first_content(study: Study) -> dict[str, Any]:
+    """What results.json holds before any step has run."""
+    variables, constants = study.inputs.variables, study.inputs.constants
+    categorical = [variable.name for variable in variables if variable.law.labels]
+    categorical += [name for name, value in constants.items() if isinstance(value, str | bool)]
+    return {
+        "format": results.FORMAT,
+        "name": study.name,
+        "description": study.options.description,
+        "state": "running",
+        "runs": asdict(Tally()),
+        "warnings": list(study.warnings),
+        "inputs": {v.name: results.plain({**v.declared, "fit": v.fit} if v.fit else v.declared) for v in variables},
+        results.CATEGORICAL: categorical,
+        "steps": {},
+        "provenance": {
+            "seed": study.options.seed,
+            "file": os.path.abspath(study.document.path) if study.document.path else None,
+            "text": study.document.text,
+            "overrides": results.plain(study.document.overrides),
+            "revision": REVISION,
+            "versions": _versions(),
+            "host": platform.node(),
+            "backend": study.execution.backend,
+            "started": datetime.now(UTC).isoformat(timespec="seconds"),
+            "steps": dict.fromkeys(step.name for step in study.steps),
+        },
+    }
+
+
 class Store:
+    """The results of one invocation, as they grow."""
+
     def __init__(
         self, study: Study, directory: Path, earlier_revisions: dict[str, int], on_batch: OnBatch | None = None
     ) -> None:
         """``earlier_revisions`` lists the steps that an earlier revision ran last. Each save writes what is left."""
-        self.directory, self.earlier_revisions, self.on_batch = directory, earlier_revisions, on_batch
+        self.directory = directory
+        self.earlier_revisions = earlier_revisions
+        self.on_batch = on_batch
         self.began = time.monotonic()
         self.sections: dict[str, Any] = {}
         self.views = {"format": results.FORMAT, "inputs": results.plain(inputs_section(study)), "steps": self.sections}
+        """The content of views.json."""
         self.finished: dict[str, Result] = {}
-        self.content: dict[str, Any] = {
-            "format": results.FORMAT,
-            "name": study.name,
-            "description": study.options.description,
-            "state": "running",
-            "runs": {"executed": 0, "reused": 0, "failed": 0},
-            "warnings": list(study.warnings),
-            "inputs": {
-                v.name: results.plain({**v.declared, "fit": v.fit} if v.fit else v.declared)
-                for v in study.inputs.variables
-            },
-            "words": [v.name for v in study.inputs.variables if v.law.labels]
-            + [name for name, value in study.inputs.constants.items() if isinstance(value, str | bool)],
-            "steps": {},
-            "provenance": {
-                "seed": study.options.seed,
-                "file": study.document.path and os.path.abspath(study.document.path),
-                "text": study.document.text,
-                "overrides": results.plain(study.document.overrides),
-                "revision": REVISION,
-                "versions": _versions(),
-                "host": platform.node(),
-                "backend": study.execution.backend,
-                "started": datetime.now(UTC).isoformat(timespec="seconds"),
-                "steps": dict.fromkeys(step.name for step in study.steps),
-            },
-        }
-        self.earlier: dict[str, Any] = {"steps": {}}
+        self.content = _first_content(study)
+        """The content of results.json."""
+        self.earlier = self._read_earlier()
         """What results.json held before this invocation."""
-        self._clear()
+        self.save(None)
+        self._remove_earlier_files()
 
-    def _clear(self) -> None:
-        """An earlier invocation's tables must not pass for this one's. Its runs stay in the ledger."""
+    def _read_earlier(self) -> dict[str, Any]:
         try:
-            earlier = results.read_results(self.directory)
+            return results.read_results(self.directory)
         except StudyError as error:
             if "later uqflow" in str(error):
                 raise
-            earlier = {"steps": {}}
-        self.earlier = earlier
-        tables = [
-            Path(step[key]).name for step in earlier["steps"].values() for key in ("table", "file") if key in step
-        ]
-        self.save(None)
-        for path in (self.directory / name for name in (*tables, *_DERIVED)):
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+            return {"steps": {}}
+
+    def _remove_earlier_files(self) -> None:
+        """An earlier invocation's tables must not pass for this one's. Its runs stay in the ledger."""
+        steps = self.earlier["steps"].values()
+        names = [Path(step[key]).name for step in steps for key in ("table", "file") if key in step]
+        for path in (self.directory / name for name in (*names, *_DERIVED)):
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
 
     def record_batch(self, step: str, points: Array, runs: Runs) -> None:
         if self.on_batch:
@@ -155,13 +170,17 @@ class Store:
         write_csv(self.directory / f"{name}.csv", columns)
         rows = np.arange(1, len(sample) + 1)
         if runs.records is not None:
-            numbers = runs.records[:, 0].astype(int)
-            places = (
-                [run_directory(number) for number in numbers.tolist()] if (self.directory / "runs").is_dir() else None
-            )
-            about = {"row": rows, "run": numbers, "seconds": runs.records[:, 1].round(4), "status": runs.status}
-            about["directory"] = np.array(places or [""] * len(rows), dtype=object)
-            about["reason"] = np.array([failure and failure.reason for failure in runs.failures], dtype=object)
+            numbers, seconds = runs.records[:, 0].astype(int), runs.records[:, 1]
+            has_directories = (self.directory / "runs").is_dir()
+            places = [run_directory(number) if has_directories else "" for number in numbers.tolist()]
+            about = {
+                "row": rows,
+                "run": numbers,
+                "seconds": seconds.round(4),
+                "status": runs.status,
+                "directory": np.array(places, dtype=object),
+                "reason": np.array([failure.reason if failure else None for failure in runs.failures], dtype=object),
+            }
             write_csv(self.directory / DETAILS / f"{name}.runs.csv", about)
         for output, series in runs.series.items():
             lengths = [len(values) for values in series.values]
@@ -178,35 +197,3 @@ def report_again(directory: Path) -> Path:
     return write_report(
         directory, results.read_results(directory), read_stored(directory / results.VIEWS, results.FORMAT)
     )
-
-
-class RecordingMonitor(Monitor):
-    """Passes everything on, and keeps ``progress.json`` fresh for ``uqflow status``."""
-
-    def __init__(self, inner: Monitor, directory: Path) -> None:
-        self.inner, self.path = inner, directory / PROGRESS
-        self.state: dict[str, Any] = {}
-        self.written = 0.0
-
-    def step(self, name: str, label: str) -> None:
-        self.inner.step(name, label)
-        self.state = {"step": name}
-        self._write()
-
-    def progress(self, progress: Progress) -> None:
-        self.inner.progress(progress)
-        if time.monotonic() - self.written > 0.5 or "progress" not in self.state:
-            self.state["progress"] = asdict(progress)
-            if progress.running:
-                self.state.pop("notice", None)
-            self._write()
-
-    def notice(self, text: str) -> None:
-        self.inner.notice(text)
-        self.state["notice"] = text
-        self._write()
-
-    def _write(self) -> None:
-        self.written = time.monotonic()
-        with contextlib.suppress(OSError):
-            write_json(self.path, {"format": results.FORMAT} | self.state, durable=False)

@@ -41,7 +41,7 @@ def _holds_runs(ledger: Ledger, model: Model) -> bool:
     """Of this solver: if that has changed too, everything runs again whatever the release."""
     if isinstance(model, RecordedBlocks):
         return bool(model.ledger) and ledger.has_blocks()
-    return any(model.process or fingerprint == model.fingerprint for fingerprint, *_ in ledger.counts())
+    return any(model.process or counted.model == model.fingerprint for counted in ledger.counts())
 
 
 class UpgradeMonitor(Monitor):
@@ -51,7 +51,8 @@ class UpgradeMonitor(Monitor):
     """
 
     def __init__(self, inner: Monitor, study: Study, directory: Path) -> None:
-        self.inner, self._study = inner, study
+        self.inner = inner
+        self._study = study
         self.pending = earlier_revisions(study, directory)
         self._messages: dict[str, str] = {}
         self._step = ""
@@ -90,7 +91,8 @@ class UpgradeMonitor(Monitor):
             self.inner.notice(self._messages[self._step])
 
     def step(self, name: str, label: str) -> None:
-        self._step, self._said = name, False
+        self._step = name
+        self._said = False
         self.inner.step(name, label)
 
     def progress(self, progress: Progress) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 from uqflow.coupling.decks.template import Marker, Template
 from uqflow.errors import StudyError
 
+_MARGIN = " " * 20
 _APREPRO = {
     "variables": "DAKOTA_VARS",
     "functions": "DAKOTA_FNS",
@@ -33,11 +34,12 @@ def parameters_template(examples: Mapping[str, Any], outputs: Sequence[str], apr
         raise StudyError("a vector x is written as x_1, x_2 and so on, and another input has such a name; rename it")
     real = [(index, tag) for index, (tag, _, value) in enumerate(variables, 1) if isinstance(value, float)]
 
-    def line(tag: str, value: int | Marker, word: bool = False) -> Template:
+    def line(tag: str, value: int | Marker, is_text: bool = False) -> Template:
         shown = value if isinstance(value, Marker) else str(value)
         if not aprepro:
-            return [" " * 20, shown, f" {tag}\n"]
-        return [" " * 20 + f"{{ {tag:15} = " + '"' * word, shown, '"' * word + " }\n"]
+            return [_MARGIN, shown, f" {tag}\n"]
+        quote = '"' if is_text else ""
+        return [f"{_MARGIN}{{ {tag:15} = {quote}", shown, f"{quote} }}\n"]
 
     def count(tag: str, value: int | Marker) -> Template:
         return line(_APREPRO[tag] if aprepro else tag, value)

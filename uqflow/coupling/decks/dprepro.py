@@ -16,15 +16,19 @@ _CODE = "uqflow does not run dprepro's code; compute the value in your driver, o
 def compile_dprepro(text: str, examples: Mapping[str, Any], delimiters: list[str], width: int | None) -> Template:
     """``{x = 3}`` is a default, which an input x overrides, as it does under Dakota."""
     opening, closing = map(re.escape, delimiters)
-    pattern = rf"\\({opening}|{closing})|^([ \t\ufeff]*%|{opening}%)|{opening}(.*?){closing}"
+    pattern = (
+        rf"\\(?P<escaped>{opening}|{closing})"
+        rf"|^(?P<code>[ \t\ufeff]*%|{opening}%)"
+        rf"|{opening}(?P<inside>.*?){closing}"
+    )
     defaults: dict[str, str] = {}
 
     def part(match: re.Match[str]) -> str | Marker:
-        if match[1]:
-            return match[1]
-        if match[2]:
+        if match["escaped"]:
+            return match["escaped"]
+        if match["code"]:
             raise StudyError(f"this is a line of code: {_CODE}")
-        if not (named := _NAMED.fullmatch(match[3])):
+        if not (named := _NAMED.fullmatch(match["inside"])):
             raise StudyError(f"{match[0][:40]} is an expression: {_CODE}. For a literal brace write \\{{")
         name, default = named.groups()
         if default and (name in BUILT_IN or name.partition("[")[0] not in examples):

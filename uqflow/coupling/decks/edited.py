@@ -13,13 +13,15 @@ from uqflow.errors import Problems, StudyError, listing
 from uqflow.tables.numbers import looks_like_number
 
 FINDERS = {"key": key_places, "namelist": namelist_places, "xml": xml_places}
+_CURE_FOR_SEVERAL = {"key": "keep one, or use markers", "namelist": "write group.key", "xml": "narrow the XPath"}
 
 
 def compile_edits(
     text: str, form: str, wanted: Mapping[str, str], examples: Mapping[str, Any], width: int | None
 ) -> Template:
     """``wanted`` maps places to what a marker would hold. With none, each input is sought under its own name."""
-    find, problems = FINDERS[form], Problems()
+    find = FINDERS[form]
+    problems = Problems()
     edits: list[tuple[Place, Template]] = []
     wanted = wanted or {name: name for name in examples if name not in BUILT_IN and find(text, name)}
     if not wanted:
@@ -41,7 +43,8 @@ def compile_edits(
     for place, parts in edits:
         template += [text[position : place.start], *parts]
         position = place.end
-    return [part for part in (*template, text[position:]) if part]
+    template.append(text[position:])
+    return [part for part in template if part]
 
 
 def _line(text: str, place: Place) -> int:
@@ -51,29 +54,38 @@ def _line(text: str, place: Place) -> int:
 def _edits(
     text: str, form: str, where: str, places: list[Place], marker: Marker, example: Any
 ) -> list[tuple[Place, Template]]:
+    """What takes the place of each old value. A vector fills one place with a list, or one place for each component."""
     if not places:
         raise StudyError(
             f"this deck has no value at '{where}'; name it under 'set' as the deck writes it, or add it there"
         )
-    whole = isinstance(example, list) and marker.component is None
-    markers = [marker._replace(component=index) for index in range(len(example))] if whole else [marker]
+    is_whole_vector = isinstance(example, list) and marker.component is None
+    markers = [marker._replace(component=index) for index in range(len(example))] if is_whole_vector else [marker]
     if len(places) > 1 and len(places) != len(markers):
         lines = listing([_line(text, place) for place in places], 5)
-        cure = {"key": "keep one, or use markers", "namelist": "write group.key", "xml": "narrow the XPath"}[form]
-        raise StudyError(f"'{where}' stands on lines {lines}; {cure}", line=_line(text, places[0]))
+        raise StudyError(f"'{where}' stands on lines {lines}; {_CURE_FOR_SEVERAL[form]}", line=_line(text, places[0]))
     edits = []
     for index, place in enumerate(places):
-        line, old = _line(text, place), text[place.start : place.end]
-        own = [m._replace(line=line) for m in (markers if len(places) == 1 else [markers[index]])]
-        quote = old[0] if form != "xml" and old[:1] in ("'", '"') else ""
-        numeric = not isinstance(example, str | bool)
-        if (numeric or form != "xml") and (
-            len(place.values) != len(own)
-            or (numeric and not all(looks_like_number(value.strip("'\"").split("_")[0]) for value in place.values))
-        ):
-            needed = f"{len(own)} numbers" if len(own) > 1 else "one plain number" if numeric else "one word"
+        line = _line(text, place)
+        old = text[place.start : place.end]
+        own = markers if len(places) == 1 else [markers[index]]
+        if needed := _needed_instead(place, len(own), example, form):
             raise StudyError(f"'{where}' holds '{old[:40]}', where {marker.name} needs {needed}; correct it", line=line)
-        if isinstance(example, str):
+        quote = old[0] if form != "xml" and old.startswith(("'", '"')) else ""
+        if isinstance(example, str):  # text is escaped to suit its place
             own = [own[0]._replace(spec="xml" if form == "xml" else quote)]
-        edits.append((place, [part for m in own for part in (place.separator, quote, m, quote)][1:]))
+        parts: Template = []
+        for component in own:
+            parts += [place.separator, quote, component._replace(line=line), quote]
+        edits.append((place, parts[1:]))  # no separator before the first
     return edits
+
+
+def _needed_instead(place: Place, size: int, example: Any, form: str) -> str | None:
+    """What the place ought to hold, unless its old values are as many as the new ones, and of their kind."""
+    if isinstance(example, str | bool):
+        return None if form == "xml" or len(place.values) == size else "one word"
+    numbers = [value.strip("'\"").split("_")[0] for value in place.values]  # 1.0_dp is a Fortran number
+    if len(numbers) == size and all(map(looks_like_number, numbers)):
+        return None
+    return f"{size} numbers" if size > 1 else "one plain number"

@@ -1,4 +1,4 @@
-"""The choice among the values that a reader finds, with the doubts that bear on it."""
+"""The choice among the values that a reader finds, with the warnings that bear on it."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
-from uqflow.coupling.readers.found import MAX_SERIES, Doubt, Found, ReadError
+from uqflow.coupling.readers.found import MAX_SERIES, Found, ReadError, ReadWarning
 from uqflow.models.repeated_times import RepeatedTimes
 
 Chosen = tuple[float | list[list[float]], list[int]]
@@ -18,17 +18,19 @@ class Choice:
 
     def __init__(self, pick: str) -> None:
         self.pick = pick
-        self.doubt: Doubt | None = None
+        self.warning: ReadWarning | None = None
         """The first that could change the value."""
-        self.doubts = 0
+        self.warning_count = 0
 
     @property
     def note(self) -> str | None:
-        if self.doubt is None:
+        """The warnings as one text."""
+        if self.warning is None:
             return None
-        return self.doubt.text + (f" ({self.doubts - 1:,} more like it)" if self.doubts > 1 else "")
+        more = f" ({self.warning_count - 1:,} more like it)" if self.warning_count > 1 else ""
+        return self.warning.text + more
 
-    def among(self, findings: Iterable[Found | Doubt]) -> Chosen | None:
+    def among(self, findings: Iterable[Found | ReadWarning]) -> Chosen | None:
         places = self._places(findings)
         if (first := next(places, None)) is None:
             return None
@@ -40,50 +42,61 @@ class Choice:
                 pass
             return last.value(), [last.line]
         if self.pick in ("min", "max"):
-            best = (min if self.pick == "min" else max)(places, key=lambda place: place.value())
+            extreme = min if self.pick == "min" else max
+            best = extreme(places, key=lambda place: place.value())
             return best.value(), [best.line]
         if self.pick == "all":
             return _series(places, first.line)
         return self._time_average(places, first.line) if first.time else _mean(places, first.line)
 
-    def _places(self, findings: Iterable[Found | Doubt]) -> Iterator[Found]:
+    def _places(self, findings: Iterable[Found | ReadWarning]) -> Iterator[Found]:
         for found in findings:
-            if isinstance(found, Doubt):
+            if isinstance(found, ReadWarning):
                 self._note(found)
                 continue
-            if self.pick == "last" and self.doubt and 0 < self.doubt.line < found.line:  # it cannot be the last
-                self.doubt, self.doubts = None, 0
+            if self._is_superseded_by(found.line):
+                self.warning = None
+                self.warning_count = 0
             yield found
 
-    def _note(self, doubt: Doubt) -> None:
-        if self.doubt is None or (self.pick == "last" and 0 < self.doubt.line < doubt.line):
-            self.doubt = doubt
-        self.doubts += 1
+    def _is_superseded_by(self, line: int) -> bool:
+        """Whether only the last value is wanted, and the warning in hand is about a line above this one."""
+        return self.pick == "last" and self.warning is not None and 0 < self.warning.line < line
+
+    def _note(self, warning: ReadWarning) -> None:
+        if self.warning is None or self._is_superseded_by(warning.line):
+            self.warning = warning
+        self.warning_count += 1
 
     def _time_average(self, places: Iterator[Found], first_line: int) -> Chosen:
         """By the trapezoid rule; the plain mean if all the values are at one time."""
         repeats = RepeatedTimes()
-        area = total = before = 0.0
+        area = total = previous = 0.0
         start = end = math.nan
-        count, last_line = 0, first_line
+        count = 0
+        last_line = first_line
         for time, value, line in _timed(places):
             if count:
-                area += (time - end) * (value + before) / 2
+                area += (time - end) * (value + previous) / 2
             else:
                 start = time
-            end, before, last_line = time, value, line
-            total, count = total + value, count + 1
+            end, previous = time, value
+            last_line = line
+            total += value
+            count += 1
             repeats.add(time, value)
         if problem := repeats.warning():
-            self._note(Doubt(problem))
-        return area / (end - start) if end > start else total / count, [first_line, last_line]
+            self._note(ReadWarning(problem))
+        average = area / (end - start) if end > start else total / count
+        return average, [first_line, last_line]
 
 
 def _timed(places: Iterator[Found]) -> Iterator[tuple[float, float, int]]:
     """Each place's time, value and line. Without times, positions from 0 stand for them."""
     before = -math.inf
     for position, place in enumerate(places):
-        value, time = place.value(), place.time() if place.time else float(position)
+        value = place.value()
+        time = place.time() if place.time else float(position)
         if time < before:
             where = f" on line {place.line}" if place.line else ""
             raise ReadError(f"time goes backwards, from {before!r} to {time!r}{where}")
@@ -105,7 +118,11 @@ def _series(places: Iterator[Found], first_line: int) -> Chosen:
 
 
 def _mean(places: Iterator[Found], first_line: int) -> Chosen:
-    total, count, last_line = 0.0, 0, first_line
+    total = 0.0
+    count = 0
+    last_line = first_line
     for place in places:
-        total, count, last_line = total + place.value(), count + 1, place.line
+        total += place.value()
+        count += 1
+        last_line = place.line
     return total / count, [first_line, last_line]

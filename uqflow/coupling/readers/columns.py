@@ -8,12 +8,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from uqflow.coupling.readers.found import Doubt, Findings, Found, ReadError, lines
+from uqflow.coupling.readers.found import Findings, Found, ReadError, ReadWarning, lines
 from uqflow.coupling.readers.row_form import RowForm, Verdict, count_numbers, reads_as_message
 from uqflow.tables.cells import DELIMITERS, SPACES, find_column, split
 from uqflow.tables.numbers import looks_like_number, to_number
 
 _RULE = re.compile(r"[\s\-=+|_]*")
+"""A line that is blank, or drawn."""
+_NAME_WITH_UNIT = re.compile(r"\S+(?: [(\[][^\s]*[)\]])?")
 _NUMBERED_REMARK = re.compile(r"\s*#(?:\d|N/A)")
 """A comment sign that may be part of a row's first cell, as in ``#7``."""
 _LINES_RECALLED = 1000
@@ -44,25 +46,35 @@ def _trimmed(cells: list[str], width: int) -> list[str]:
     return cells
 
 
-def _header(line: str, wanted: list[Any], delimiters: Sequence[str]) -> tuple[list[str], list[int], str] | None:
-    """If this line names the wanted columns: its names, their places and its delimiter."""
+class _Header(NamedTuple):
+    names: list[str]
+    places: list[int]
+    """Of the wanted columns among the names."""
+    delimiter: str
+
+
+def _header(line: str, wanted: list[Any], delimiters: Sequence[str]) -> _Header | None:
+    """The line as a header, if some way of splitting it names the wanted columns."""
     if not all(column.split()[0].casefold() in line.casefold() for column in wanted if isinstance(column, str)):
         return None
     line = line.lstrip("#%! ").removeprefix("COLUMN_NAMES:")
-    ways = [(_cells(line, delimiter), delimiter) for delimiter in delimiters if delimiter in line + SPACES]
-    ways[-1] = re.findall(r"\S+(?: [(\[][^\s]*[)\]])?", line) if '"' not in line else ways[-1][0], SPACES
+    ways = [
+        (_cells(line, delimiter), delimiter) for delimiter in delimiters if delimiter != SPACES and delimiter in line
+    ]
+    between_spaces = _cells(line, SPACES) if '"' in line else _NAME_WITH_UNIT.findall(line)
+    ways.append((between_spaces, SPACES))
     ways.append((re.split(r"\s{2,}", line.strip()), SPACES))  # names with spaces in them
     for names, delimiter in ways:
         places = [[column - 1] if isinstance(column, int) else find_column(names, column) for column in wanted]
         if all(places) and not {"=", ":"} & set(names):
             if any(len(found) > 1 for found in places):
                 raise ReadError("two columns have that name; choose one by its number")
-            return names, [found[0] for found in places], delimiter
+            return _Header(names, [found[0] for found in places], delimiter)
     return None
 
 
 class _Scanner:
-    """Takes a file line by line, and gives the values in its rows and the doubts about its other lines."""
+    """Takes a file line by line, and gives the values in its rows and the warnings about its other lines."""
 
     def __init__(self, spec: Mapping[str, Any]) -> None:
         self.spec = spec
@@ -70,6 +82,7 @@ class _Scanner:
         self.delimiters = [delimiter for delimiter in DELIMITERS if delimiter != spec.get("decimal")]
         self.delimiter = SPACES
         self.places: list[int] = []
+        """Of the wanted column, and then of the times if there are any."""
         self.form: RowForm | None = None
         self.above: deque[Line] = deque(maxlen=_LINES_RECALLED)
         """Until there is a first row: the lines since the last header."""
@@ -107,13 +120,13 @@ class _Scanner:
         if verdict is Verdict.TEXT:
             return
         if verdict is Verdict.POSSIBLE_ROW:
-            yield Doubt.about(*line, _LEFT_OUT)
+            yield ReadWarning.about(*line, _LEFT_OUT)
             return
         if verdict is Verdict.SUMMARY and self.spec["pick"] != "last":  # as the last row, it may be what is wanted
-            yield Doubt.about(*line, "looks like a summary, and was left out; to read it, use row or a regex")
+            yield ReadWarning.about(*line, "looks like a summary, and was left out; to read it, use row or a regex")
             return
         if verdict is Verdict.LIKELY_ROW:
-            yield Doubt.about(
+            yield ReadWarning.about(
                 *line,
                 "may be a message, and was read as a row; if it is not one, read the values with a regex",
             )
@@ -122,16 +135,18 @@ class _Scanner:
             raise ReadError(f"a row has only {len(cells)} columns, on line {line.number}")
         self.apart = False
         decimal = self.spec.get("decimal", "," if self.delimiter == ";" else ".")
-        value, *time = (partial(to_number, cells[place], decimal) for place in self.places)
-        yield Found(value, line.number, time[0] if time else None)
+        value = partial(to_number, cells[self.places[0]], decimal)
+        time = partial(to_number, cells[self.places[1]], decimal) if "time" in self.spec else None
+        yield Found(value, line.number, time)
 
-    def remark(self, line: Line) -> Iterator[Doubt]:
+    def remark(self, line: Line) -> Iterator[ReadWarning]:
+        """A comment is passed over, unless it could be a row whose first cell starts with the comment sign."""
         if not _NUMBERED_REMARK.match(line.text):
             return
         if self.form is None:
             self.above.append(line)
         elif len(cells := self.cells(line.text)) == len(self.form.first) and count_numbers(cells[1:]):
-            yield Doubt.about(*line, _LEFT_OUT)
+            yield ReadWarning.about(*line, _LEFT_OUT)
 
 
 class _UnderHeader(_Scanner):
@@ -161,7 +176,7 @@ class _UnderHeader(_Scanner):
         cells = self.cells(line.text.lstrip("# ") if is_remark else line.text)
         has_numbers = any(map(looks_like_number, cells))
         if not has_numbers and (header := _header(line.text, self.wanted, self.delimiters)):
-            self._open_table(*header)
+            self._open_table(header)
             return
         if not self.names or self.in_other_table:
             return
@@ -177,15 +192,18 @@ class _UnderHeader(_Scanner):
         else:
             yield from self._row(line, cells, verdict)
             return
+        # The line is text. Below a row, it may head another table, as the width of the next row will show.
         is_units = all(cell[:1] in "([" for cell in cells)
         if self.previous and not (self.heading and is_units):
             self.heading = [] if has_numbers or re.search(r"[:!]|\.$", line.text.strip()) else cells
 
-    def _open_table(self, names: list[str], places: list[int], delimiter: str) -> None:
-        if len(names) != len(self.names):
+    def _open_table(self, header: _Header) -> None:
+        if len(header.names) != len(self.names):
             self.form = None
-        self.names, self.places, self.delimiter = names, places, delimiter
-        self.heading, self.in_other_table, self.apart = [], False, False
+        self.names, self.places, self.delimiter = header
+        self.heading = []
+        self.in_other_table = False
+        self.apart = False
         self.above.clear()
 
     def _could_be_first(self, cells: list[str]) -> bool:
@@ -206,14 +224,15 @@ class _UnderHeader(_Scanner):
         self.previous = cells
         yield from self.findings(line, cells, verdict)
 
-    def _question(self, heading: list[str], line: Line, cells: list[str]) -> Iterator[Doubt]:
+    def _question(self, heading: list[str], line: Line, cells: list[str]) -> Iterator[ReadWarning]:
         """Rows as wide as the table's follow words that may be a message, and not another table's header."""
-        words, starts = " ".join(heading)[:40], [cells[0], self.previous[0]]
+        words = " ".join(heading)[:40]
+        starts = [cells[0], self.previous[0]]
         goes_on = count_numbers(starts) == 2 and to_number(starts[0], ",") > to_number(starts[1], ",")
         if goes_on or not self.apart:
             raise ReadError(f"'{words}', above line {line.number}, may be a message or head another table; use a regex")
         if reads_as_message(heading):
-            yield Doubt.about(
+            yield ReadWarning.about(
                 *line,
                 f"and the rows below it were left out, as another table headed '{words}'; if they are this table's, "
                 "read the values with a regex",

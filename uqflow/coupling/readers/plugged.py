@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from uqflow import entry_points
 from uqflow.coupling.readers.found import Found, ReadError, check_times
@@ -15,24 +15,30 @@ from uqflow.errors import StudyError, unknown
 GROUP = "uqflow.readers"
 
 
+class PluginReader(NamedTuple):
+    function: Callable[..., Any]
+    version: str
+    """Of its package: a new version reads the kept runs again."""
+
+
 @cache
-def load_reader(name: str) -> tuple[Callable[..., Any], str]:
-    """The function, and the version of its package: a new version reads the kept runs again."""
+def load_reader(name: str) -> PluginReader:
     known = entry_points.installed(GROUP)
     if name not in known:
         raise StudyError(unknown("reader", name, known) if known else f"install the plugin with the reader '{name}'")
     point = known[name]
-    return entry_points.load(point), point.dist.version if point.dist else ""
+    return PluginReader(entry_points.load(point), point.dist.version if point.dist else "")
 
 
 def by_plugin(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
     try:
-        found = load_reader(spec["reader"])[0](Path(path), **spec.get("options", {}))
-        times = [float(time) for time in found["time"]] if isinstance(found, Mapping) else None
-        found = found["values"] if isinstance(found, Mapping) else found
-        values = (
-            [float(value) for value in found] if getattr(found, "ndim", hasattr(found, "__iter__")) else [float(found)]
-        )
+        found = load_reader(spec["reader"]).function(Path(path), **spec.get("options", {}))
+        times = None
+        if isinstance(found, Mapping):
+            times = [float(time) for time in found["time"]]
+            found = found["values"]
+        is_several = found.ndim > 0 if hasattr(found, "ndim") else hasattr(found, "__iter__")
+        values = [float(value) for value in found] if is_several else [float(found)]
     except FileNotFoundError:
         raise
     except (Exception, SystemExit) as error:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from uqflow.coupling.readers.choice import Choice
 from uqflow.coupling.readers.found import Findings, ReadError
@@ -25,34 +25,50 @@ KINDS: dict[str, Callable[[str, Mapping[str, Any]], Findings]] = {
     "reader": by_plugin,
     "response": by_response,
 }
+_TAIL_BYTES = 1500
+_TAIL_LINES = 10
+"""Of each of a failed run's two logs, this much is stored in the ledger."""
 
 
-def read(directory: str, spec: Mapping[str, Any], notes: list[str] | None = None) -> tuple[Any, list[int]]:
-    """A number, [times, values] or the text of an error; and the lines that it came from.
+class Reading(NamedTuple):
+    value: Any
+    """A number, [times, values], or the text of an error."""
+    lines: list[int]
+    """The line that it came from, or the first and the last; 0 where the file has no lines to speak of."""
 
-    A ``fail_if`` check that passes gives 0, or None if its file is not there. Any doubt about the value is added to
-    ``notes``.
+
+def read(directory: str, spec: Mapping[str, Any], notes: list[str] | None = None) -> Reading:
+    """Read one output, and add any warning about its value to ``notes``.
+
+    A ``fail_if`` check that passes gives 0, or None if its file is not there.
     """
     name = spec["file"]
     path = f"{directory}/{name}"
     try:
         if "fail_if" in spec:
-            if not os.path.exists(path):
-                return None, []
-            hit = forbidden(path, spec)
-            return (f"fail_if: {name} says: {hit[0]}", [hit[1]]) if hit else (0, [])
+            return _check(path, spec)
         (kind,) = KINDS.keys() & spec.keys()
         choice = Choice(spec["pick"])
         chosen = choice.among(KINDS[kind](path, spec))
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-        return f"the run has no file {name}", []
+        return Reading(f"the run has no file {name}", [])
     except (ReadError, NotANumber, PermissionError) as error:
-        return f"in {name}, {error}", []
+        return Reading(f"in {name}, {error}", [])
     if chosen is None:
-        return f"{name} has no value for {kind} '{spec[kind]}'" + (f": {choice.note}" if choice.note else ""), []
+        why = f": {choice.note}" if choice.note else ""
+        return Reading(f"{name} has no value for {kind} '{spec[kind]}'{why}", [])
     if choice.note and notes is not None:
         notes.append(f"in {name}, {choice.note}")
-    return chosen
+    return Reading(*chosen)
+
+
+def _check(path: str, spec: Mapping[str, Any]) -> Reading:
+    if not os.path.exists(path):
+        return Reading(None, [])
+    if (hit := forbidden(path, spec)) is None:
+        return Reading(0, [])
+    text, line = hit
+    return Reading(f"fail_if: {spec['file']} says: {text}", [line])
 
 
 def log_tail(directory: str) -> str:
@@ -61,8 +77,8 @@ def log_tail(directory: str) -> str:
     for name in ("stdout", "stderr"):
         try:
             with open(os.path.join(directory, name), "rb") as file:
-                file.seek(max(0, file.seek(0, 2) - 1500))
-                tails += file.read().decode(errors="replace").strip().splitlines()[-10:]
+                file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+                tails += file.read().decode(errors="replace").strip().splitlines()[-_TAIL_LINES:]
         except OSError:
             continue
     return "\n".join("".join(c if c.isprintable() or c == "\t" else "?" for c in line) for line in tails)

@@ -58,11 +58,14 @@ class RowForm:
     """The first row sets the form. Its first cell that holds a number is the anchor, and any before it are labels."""
 
     def __init__(self, first: list[str], delimiter: str, wanted: list[int], names: list[str]) -> None:
-        self.first, self.delimiter, self.wanted = first, delimiter, wanted
+        self.first = first
+        self.delimiter = delimiter
+        self.wanted = wanted
         self.numeric = [place for place, cell in enumerate(first) if looks_like_number(cell)]
         self.anchor = self.numeric[0]
         is_counter = bool(names) and bool(_COUNTER.fullmatch(names[self.anchor]))
         self.has_identifiers = first[self.anchor].isdigit() and not is_counter and self.anchor not in wanted
+        """Whether the anchor's column numbers the rows, so that a row may have a name such as 12a there."""
         self.ordinary_rows = 0 if statistic_named(first[0]) else 1
 
     def judge(self, cells: list[str], apart: bool) -> Verdict:
@@ -106,7 +109,8 @@ class RowForm:
         like_identifier = bool(re.search(r"\d", word))
         if statistic_named(word) or self._is_message(cells):
             return Verdict.TEXT
-        if 2 * sum(map(_is_value, others or [word])) < max(1, len(others)):
+        judged = others or [word]
+        if 2 * sum(map(_is_value, judged)) < len(judged):  # mostly not values
             could_be_row = not apart and bool(re.search(r"\d", cells[0])) and self.has_identifiers
             return Verdict.POSSIBLE_ROW if could_be_row else Verdict.TEXT
         if not apart and _is_value(word):

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import takewhile
 from typing import Any
 
-from uqflow.coupling.readers.found import Doubt, Findings, Found, ReadError, lines, paired
+from uqflow.coupling.readers.found import Findings, Found, ReadError, ReadWarning, lines, paired
 from uqflow.tables.labels import is_no_value
 from uqflow.tables.numbers import is_uranie_failure, looks_like_number, split_fields, starts_like_number, to_number
 
@@ -19,18 +19,20 @@ _ENCLOSED = re.compile(r"""(?:[(\[][^\d)\]]*[)\]][\s=:]*|[(\["'<>~]\s*)[+-]?\.?\
 
 
 def by_row(path: str, spec: Mapping[str, Any]) -> Findings:
-    def fields(row: str | int) -> list[Field | Doubt]:
+    def fields(row: str | int) -> list[Field | ReadWarning]:
         decimal = spec.get("decimal", ".")
         return list(_nth_line(path, row, decimal) if isinstance(row, int) else _labelled(path, row, decimal))
 
     found = fields(spec["row"])
-    times = [field[0] for field in fields(spec["time"]) if not isinstance(field, Doubt)] if "time" in spec else None
-    places = paired([field for field in found if not isinstance(field, Doubt)], times, spec)
+    times = (
+        [field[0] for field in fields(spec["time"]) if not isinstance(field, ReadWarning)] if "time" in spec else None
+    )
+    places = paired([field for field in found if not isinstance(field, ReadWarning)], times, spec)
     for field in found:
-        yield field if isinstance(field, Doubt) else next(places)
+        yield field if isinstance(field, ReadWarning) else next(places)
 
 
-def _labelled(path: str, label: str, decimal: str) -> Iterator[Field | Doubt]:
+def _labelled(path: str, label: str, decimal: str) -> Iterator[Field | ReadWarning]:
     """The values on every line that starts with this label."""
     for number, line in enumerate(map(str.strip, lines(path)), 1):
         if not (start := re.match(rf"{re.escape(label)}[\s=:,;]+", line)):
@@ -40,20 +42,26 @@ def _labelled(path: str, label: str, decimal: str) -> Iterator[Field | Doubt]:
         if starts_like_number(rest):
             yield from _values(words, number, line)
         elif _ENCLOSED.match(rest) or (words and is_no_value(words[0]) and not set(rest) <= set("- ")):
-            yield Doubt.about(number, line, "has the label but no number next to it, and was left out; use a regex")
+            yield ReadWarning.about(
+                number, line, "has the label but no number next to it, and was left out; use a regex"
+            )
 
 
-def _nth_line(path: str, wanted: int, decimal: str) -> Iterator[Field | Doubt]:
+def _nth_line(path: str, wanted: int, decimal: str) -> Iterator[Field | ReadWarning]:
     """The values on the nth line that starts with a number."""
     count = 0
-    uncounted: dict[int, Doubt] = {}  # by their number of words, the first lines that are numbers but for one word
+    uncounted: dict[
+        int, ReadWarning
+    ] = {}  # by their number of words, the first lines that are numbers but for one word
     for number, line in enumerate(map(str.strip, lines(path)), 1):
         if not starts_like_number(line):
             words = _words(line, decimal)
             if len(words) > 1 and all(map(looks_like_number, words[1:])) and not re.search("[:=]", line):
                 what = "starts with a word, and was not counted as a line of numbers; if it is one, use a regex"
-                uncounted.setdefault(len(words), Doubt(Doubt.about(number, line, what).text))
-        elif (count := count + 1) == wanted:
+                uncounted.setdefault(len(words), ReadWarning.about(number, line, what)._replace(line=0))
+            continue
+        count += 1
+        if count == wanted:
             words = _words(line, decimal)
             if len(words) in uncounted:
                 yield uncounted[len(words)]
@@ -64,18 +72,19 @@ def _nth_line(path: str, wanted: int, decimal: str) -> Iterator[Field | Doubt]:
 def _words(line: str, decimal: str, commas: bool = False) -> list[str]:
     """Up to a comment. Commas divide only where they cannot be decimal signs."""
     line = re.split(r"(?<!\.)#(?!N/A)|!|//", line)[0].strip()
-    commas = commas or (decimal == "." and ("." in line or ", " in line or bool(re.search(r",[^\s;]*,", line))))
+    if decimal == "." and ("." in line or ", " in line or re.search(r",[^\s;]*,", line)):
+        commas = True
     return split_fields(re.sub("[;,]" if commas else ";", " ", line))
 
 
-def _values(words: list[str], number: int, line: str) -> Iterator[Field | Doubt]:
+def _values(words: list[str], number: int, line: str) -> Iterator[Field | ReadWarning]:
     """The numbers up to the first word, which may be a unit or a remark."""
     fields = list(takewhile(starts_like_number, words))
     if any(map(is_uranie_failure, fields)):
         raise ReadError("there is Uranie's mark of a failed run")
     rest = words[len(fields) :]
     if rest and (any(map(looks_like_number, rest[1:2])) or (is_no_value(rest[0]) and rest[0] != "-")):
-        yield Doubt.about(number, line, f"was read only up to '{rest[0][:20]}'; for what follows, use a regex")
+        yield ReadWarning.about(number, line, f"was read only up to '{rest[0][:20]}'; for what follows, use a regex")
     yield from ((text, number) for text in fields)
 
 
@@ -92,7 +101,7 @@ def by_response(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
                 values.append((word, number))
             elif not values:
                 raise ReadError(f"'{word[:40]}' stands where the first value is due")
-            elif word != "".join(names[len(values) - 1 : len(values)]) and _names_another(word, names, len(values) - 1):
+            elif _names_another(word, names, len(values) - 1):
                 raise ReadError(f"value {len(values)} is labelled {word}; list the outputs in the driver's order")
         if gradient:
             break
@@ -105,4 +114,7 @@ def by_response(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
 
 
 def _names_another(label: str, names: list[str], own: int) -> bool:
+    """Whether the label of the value at index ``own`` is the name of another output."""
+    if own < len(names) and label == names[own]:
+        return False
     return any(name.casefold() == label.casefold() for index, name in enumerate(names) if index != own)

@@ -34,8 +34,9 @@ def by_json(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
         )
     except (json.JSONDecodeError, RecursionError) as error:
         raise ReadError(f"not valid JSON ({getattr(error, 'msg', 'nested too deep')})") from None
-    values, *times = (_follow(content, _steps(spec[key])) for key in ("json", "time") if key in spec)
-    yield from paired([(value, 0) for value in values], times[0] if times else None, spec)
+    values = _follow(content, _steps(spec["json"]))
+    times = _follow(content, _steps(spec["time"])) if "time" in spec else None
+    yield from paired([(value, 0) for value in values], times, spec)
 
 
 def _steps(path: object) -> list[str]:
@@ -55,7 +56,9 @@ def _follow(node: Any, steps: list[str]) -> list[str]:
     if not steps:
         if isinstance(node, dict):
             raise ReadError(f"the path ends at a mapping; add one of its keys: {', '.join(list(node)[:10])}")
-        return [str(int(node)) if isinstance(node, bool) else "null" if node is None else node]
+        if isinstance(node, bool):
+            return ["1" if node else "0"]
+        return ["null" if node is None else node]
     keys = node if isinstance(node, dict) else {}
     for length in range(1, len(steps) + 1):  # a key may hold dots
         if (key := ".".join(steps[:length])) in keys:
@@ -94,11 +97,18 @@ def select(tree: Any, xpath: str) -> list[Any]:
     return found if isinstance(found, list) else [found]
 
 
+def element_of(item: Any) -> Any:
+    """The element that an XPath's result is, or whose text or attribute it is; None for a computed value."""
+    if hasattr(item, "tag"):
+        return item
+    return item.getparent() if hasattr(item, "getparent") else None
+
+
 def by_xpath(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
     def leaves(xpath: str) -> Iterator[tuple[str, int]]:
         for item in select(tree, xpath):
-            element = item if hasattr(item, "sourceline") else getattr(item, "getparent", lambda: None)()
-            text = item.xpath("string()") if hasattr(item, "sourceline") else str(item)
+            element = element_of(item)
+            text = item.xpath("string()") if element is item else str(item)
             fields = split_fields(text)
             numbers = fields if fields and all(field[-1].isdigit() for field in fields) else [text]
             yield from ((field, getattr(element, "sourceline", 0)) for field in numbers)

@@ -20,14 +20,17 @@ _PADDING = re.compile(r"(?<=[=:])(?<!\?[=:])(?:(?: |\\s)[+*]?)+$")
 
 def first_group(regex: str) -> tuple[int, int] | None:
     """Where the first capturing group starts and ends in the text of a regex."""
-    start, depth = None, 0
+    start = None
+    depth = 0
     for token in _TOKEN.finditer(regex):
         if start is None and token[0].startswith("(") and token[0] != "(?":
             start = token.start()
         if start is not None and token[0].startswith("("):
             depth += 1
-        elif start is not None and token[0] == ")" and not (depth := depth - 1):
-            return start, token.end()
+        elif start is not None and token[0] == ")":
+            depth -= 1
+            if depth == 0:
+                return start, token.end()
     return None
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from uqflow.errors import StepError
 from uqflow.execution.options import Execution
-from uqflow.execution.worker.task import run_batch
+from uqflow.execution.worker.task import Answer, run_batch
 from uqflow.ledger.journal import Journal
 from uqflow.monitor import Monitor
 from uqflow.wording import duration
@@ -20,6 +20,8 @@ def usable_cores() -> int:
 
 
 class Backend:
+    """A set of Dask workers, each with slots that take one batch at a time."""
+
     client: Any
     shares_queue = False
     """All slots take from one queue, so a batch that waits there never waits while a slot is idle."""
@@ -54,14 +56,14 @@ class Backend:
         arguments = (journal.results, journal.name, self.session)
         return self.client.submit(run_batch, *arguments, key=f"uqflow-{journal.name}", workers=[worker])
 
-    def answer(self, future: Any) -> dict[str, Any] | None:
+    def answer(self, future: Any) -> Answer | None:
         """What a task that has ended returned; None if Dask lost it."""
         from distributed import KilledWorker
 
         try:
             if future.status == "error" and not isinstance(error := future.exception(10), KilledWorker):
                 message = f"a worker could not run uqflow ({error!r}); install the same uqflow on every worker"
-                return {"closed": "fatal", "message": message}
+                return Answer("fatal", message)
             return future.result(3) if future.status == "finished" else None
         except Exception:  # the worker died with the answer in hand; the journal has it too
             return None

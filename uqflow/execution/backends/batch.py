@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from uqflow.coupling.run_config import Job
+from uqflow.coupling.run_config import RunConfig
 from uqflow.errors import StepError
 from uqflow.execution.backends.base import Backend
 from uqflow.execution.backends.keys import make_keys, security
@@ -22,9 +22,21 @@ from uqflow.monitor import Monitor
 from uqflow.wording import count
 
 MAX_FALSE_STARTS = 3
+"""After this many jobs in a row that give no worker, no more are submitted."""
 LINGER = 60.0
 """Seconds for which a job that is not needed is kept, in case the next batch needs it."""
 _TO_CONNECT = 600.0
+"""Seconds for a running job to get through its prologue and connect its worker."""
+_TO_BE_LISTED = 2.0
+"""Seconds for a job that was just submitted to appear in the batch system's list."""
+_TO_STAY_HOPELESS = 5.0
+"""Seconds for which a job must keep a hopeless reason for pending before it is given up."""
+_SLOWEST_LISTING = 60.0
+"""Seconds. The jobs are listed less often the longer they have waited, to spare the batch system, but this often."""
+_SUBMITTED_AT_ONCE = 20
+"""Each submission is a command that holds up the driver, which must also feed the workers that it has."""
+_LONGEST_WAIT = 7 * 86400
+"""The default of ``execution.start_timeout``."""
 
 
 @dataclass
@@ -40,9 +52,10 @@ class _WorkerJob:
 
 
 class BatchBackend(Backend):
-    def __init__(self, execution: Execution, monitor: Monitor, session: str, results: Path, job: Job) -> None:
+    def __init__(self, execution: Execution, monitor: Monitor, session: str, results: Path, config: RunConfig) -> None:
         super().__init__(execution, monitor, session)
-        self.queue, self.study_dir = QUEUES[execution.backend](execution, job.timeout), job.study_dir
+        self.queue = QUEUES[execution.backend](execution, config.timeout)
+        self.study_dir = config.study_dir
         self.folder = results / "jobs"
         self.keys = self.folder / f".keys-{session}"
         for old in self.folder.glob(".keys-*"):  # of a driver that was killed
@@ -78,7 +91,7 @@ class BatchBackend(Backend):
             raise StepError(f"no worker could start. {self._last_trouble}")
         states = ", ".join(sorted({"starting" if j.state.running else f"pending ({j.state.reason})" for j in active}))
         why = f"{count(len(active), 'job')} {states}; scripts and logs are in {self.folder}"
-        self.wait_for_workers(bool(waiting) and not self._by_worker, why, limit=7 * 86400)
+        self.wait_for_workers(bool(waiting) and not self._by_worker, why, limit=_LONGEST_WAIT)
         return {worker: 0 if job.retiring else self.execution.runs_per_job for worker, job in self._by_worker.items()}
 
     def is_new(self, worker: str) -> bool:
@@ -99,7 +112,8 @@ class BatchBackend(Backend):
         present = {state.name: address for address, state in list(self._own.cluster.scheduler.workers.items())}
         for job in list(self.jobs.values()):
             if job.worker is None and job.name in present:
-                job.worker, job.joined, self._false_starts = present[job.name], time.monotonic(), 0
+                job.worker, job.joined = present[job.name], time.monotonic()
+                self._false_starts = 0
                 self._by_worker[job.worker] = job
             elif job.worker and job.name not in present:
                 self.monitor.notice(f"Job {job.id} ended or lost its worker; its runs are queued again.")
@@ -110,20 +124,20 @@ class BatchBackend(Backend):
         """Find the jobs that ended before their worker came, or that never will start."""
         now = time.monotonic()
         waiting = [job for job in self.jobs.values() if job.worker is None]
-        self._next_listing = now + min(60, max(1, (now - max(job.submitted for job in waiting)) / 10))
+        self._next_listing = now + min(_SLOWEST_LISTING, max(1, (now - max(job.submitted for job in waiting)) / 10))
         try:
             states = self.queue.states()
         except StepError as error:
             self.monitor.notice(f"Cannot list the jobs: {error}")
-            self._next_listing = now + 60
+            self._next_listing = now + _SLOWEST_LISTING
             return
         for job in waiting:
             state = states.get(job.id)
             if state and state != job.state:
                 job.state, job.state_since = state, now
-            if state is None and now - job.submitted > 2:
+            if state is None and now - job.submitted > _TO_BE_LISTED:
                 self._false_start(job, "ended before its worker started")
-            elif job.state.hopeless and now - job.state_since > 5:
+            elif job.state.hopeless and now - job.state_since > _TO_STAY_HOPELESS:
                 self._false_start(job, f"can never start ({job.state.reason}); check walltime, memory and cores")
             elif job.state.running and now - job.state_since > _TO_CONNECT:
                 self._false_start(job, "runs, but its worker does not connect; set execution.host or interface")
@@ -149,7 +163,7 @@ class BatchBackend(Backend):
             self._release(idle[: len(active) - wanted])
         if self._false_starts >= MAX_FALSE_STARTS or now < self._next_submission:
             return
-        for _ in range(min(wanted - len(active), 20)):
+        for _ in range(min(wanted - len(active), _SUBMITTED_AT_ONCE)):
             self._submitted += 1
             name = f"uqflow-{self.session[:6]}-{self._submitted}"
             job = self.queue.job(name, self._own.cluster.scheduler_address, self.keys, self.study_dir)

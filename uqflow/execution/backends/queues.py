@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from uqflow.coupling.run_config import Job
+from uqflow.coupling.run_config import RunConfig
 from uqflow.errors import StepError
 from uqflow.execution.options import Execution
 
@@ -29,6 +29,7 @@ class JobState:
 
 
 def walltime(execution: Execution, timeout: float | None) -> int:
+    """A job's seconds: as stated; or else an hour, or a quarter more than the timeout and five minutes to start."""
     return math.ceil(execution.walltime or max(3600, 1.25 * (timeout or 0) + 300))
 
 
@@ -184,13 +185,13 @@ class Sge(Queue):
 QUEUES: dict[str, type[Queue]] = {"slurm": Slurm, "pbs": Pbs, "lsf": Lsf, "sge": Sge}
 
 
-def example_script(execution: Execution, job: Job) -> str | None:
+def example_script(execution: Execution, config: RunConfig) -> str | None:
     """A worker's job script, with stand-ins for what only a running study has."""
     if execution.backend not in QUEUES:
         return None
-    queue = QUEUES[execution.backend](execution, job.timeout)
+    queue = QUEUES[execution.backend](execution, config.timeout)
     address = f"tls://{execution.host or 'HOST'}:PORT"
-    return queue.job("uqflow-1", address, Path("RESULTS/jobs/KEYS"), job.study_dir).job_script()
+    return queue.job("uqflow-1", address, Path("RESULTS/jobs/KEYS"), config.study_dir).job_script()
 
 
 def call(line: list[str], folder: Path | None = None, script: Path | None = None) -> str:

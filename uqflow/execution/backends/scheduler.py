@@ -30,7 +30,6 @@ class SchedulerBackend(Backend):
             ) from error
         self._slots: dict[str, int] = {}
         self._asked = 0.0
-        self._why = ""
 
     def tend(self, busy: Mapping[str, int], waiting: int) -> dict[str, int]:
         if time.monotonic() - self._asked > 0.5:
@@ -41,10 +40,8 @@ class SchedulerBackend(Backend):
                     f"lost the Dask scheduler at {self.execution.address}; restart it and run again"
                 ) from error
             cores = self.execution.cores_per_run
-            self._slots, self._asked = (
-                {worker: count // cores for worker, count in threads.items()},
-                time.monotonic(),
-            )
+            self._slots = {worker: count // cores for worker, count in threads.items()}
+            self._asked = time.monotonic()
             self.workers = self.execution.workers or max(1, sum(self._slots.values()))
             if threads and not any(self._slots.values()):
                 raise StepError(

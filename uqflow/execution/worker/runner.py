@@ -20,25 +20,38 @@ from typing import Any
 
 from uqflow.coupling.decks.template import fill, is_fixed
 from uqflow.coupling.function_run import CannotLoad, FunctionRun
-from uqflow.coupling.run_config import Job
+from uqflow.coupling.run_config import RunConfig
 from uqflow.coupling.solver_run import SolverRun, built_in_values
 from uqflow.coupling.supervisor import TOKEN, Abandoned, Supervisor
-from uqflow.ledger.journal import FOLDER, HEARTBEAT, Journal, Ticket, machine
+from uqflow.ledger.journal import FOLDER, HEARTBEAT, Batch, BatchRun, Journal, machine
 
 DEADLINE = "UQFLOW_JOB_END"
 """Set by a batch job's worker: when its walltime ends, in seconds since the epoch."""
 BATCH_SECONDS = 1.0
+"""A runner starts no more of a batch's runs after this long, so that the driver hears of its work often."""
 _IDLE_SECONDS = 120.0
+"""A runner with no batch for this long exits, as its driver may be gone. The task starts another if need be."""
+_STOP_CHECK_SECONDS = 0.5
+"""How often a runner looks on the shared disk to see if the driver has stopped its batch."""
+_WORTH_SYNCING = 1.0
+"""A run that took more seconds than this is worth a wait for the disk, to guard it from a power cut too."""
+_STDIN, _STDOUT = 0, 1
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "UQFLOW_CORES")
 
 
 class Runner:
+    """Claims batches, makes their runs one after the other, and writes each event to the batch's journal."""
+
     def __init__(self, results: str, slot: str, token: str) -> None:
-        self.results, self.slot, self.token = results, int(slot), token
-        self.supervisor = Supervisor(lifeline=0)
+        self.results = results
+        self.slot = int(slot)
+        self.token = token
+        self.supervisor = Supervisor(lifeline=_STDIN)
         self.deadline = float(os.environ.get(DEADLINE, math.inf))
         self.action: SolverRun | FunctionRun | None = None
+        """Made for the first batch, and kept: all the batches of a runner are of one model."""
         self.log: int | None = None
+        """The descriptor of the journal in hand."""
         self.writing = threading.Lock()
         threading.Thread(target=self._beat, daemon=True).start()
 
@@ -58,20 +71,19 @@ class Runner:
     def _write(self, *event: Any) -> None:
         self._append(json.dumps(event).encode() + b"\n")
 
-    def _prepare(self, job_file: str) -> SolverRun | FunctionRun:
-        with open(os.path.join(self.results, FOLDER, job_file)) as file:
-            job = Job.from_json(file.read())
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(job.cores)) | {TOKEN: self.token})
-        fixed = built_in_values(job, "", "")
-        for name, template in job.env.items():
+    def _prepare(self, config_file: str) -> SolverRun | FunctionRun:
+        """Read the configuration, and set the environment variables that are the same for every run."""
+        with open(os.path.join(self.results, FOLDER, config_file)) as file:
+            config = RunConfig.from_json(file.read())
+        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(config.cores)) | {TOKEN: self.token})
+        fixed = built_in_values(config, "", "")
+        for name, template in config.env.items():
             template[:] = [os.path.expandvars(part) if isinstance(part, str) else part for part in template]
-            if is_fixed(template) or job.function:
+            if is_fixed(template) or config.function:
                 os.environ[name] = fill(template, fixed)
-        return (
-            FunctionRun(job, self.supervisor)
-            if job.function
-            else SolverRun(job, self.results, self.supervisor, self.token)
-        )
+        if config.function:
+            return FunctionRun(config, self.supervisor)
+        return SolverRun(config, self.results, self.supervisor, self.token)
 
     def serve(self, name: str) -> dict[str, str]:
         """Run a batch if no other runner has, and say how it closed."""
@@ -82,7 +94,7 @@ class Runner:
                 return {"closed": "unclaimed"}
             self.log = os.open(journal.path("log"), os.O_WRONLY | os.O_APPEND)
             self._write("runner", {"host": machine(), "pid": os.getpid(), "token": self.token, "time": time.time()})
-            self._run_batch(journal, Ticket(**json.loads(journal.read()[0])))
+            self._run_batch(journal, Batch.from_stored(json.loads(journal.read().batch)))
         except Abandoned as why:
             closed = str(why)
         except CannotLoad as error:
@@ -100,42 +112,50 @@ class Runner:
                 self.log = None
         return {"closed": closed, "message": message}
 
-    def _run_batch(self, journal: Journal, ticket: Ticket) -> None:
-        self.action = action = self.action or self._prepare(ticket.job)
-        began = started = checked = time.monotonic()
-        index, last = 0, len(ticket.runs) - 1
+    def _run_batch(self, journal: Journal, batch: Batch) -> None:
+        if self.action is None:
+            self.action = self._prepare(batch.config_file)
+        batch_began = run_began = checked_at = time.monotonic()
+        index = 0
+        last = len(batch.runs) - 1
 
         def tick() -> None:
-            nonlocal last, checked
+            """While a run goes on: hand the rest back if it is long, and give up if the driver says so."""
+            nonlocal last, checked_at
             now = time.monotonic()
-            if now - started > ticket.patience:
+            if now - run_began > batch.patience:
                 self.supervisor.pin(None)
                 if last > index:
-                    self._write("last", last := index)
-            if now - checked > 0.5:
-                checked = now
+                    last = index
+                    self._write("last", last)
+            if now - checked_at > _STOP_CHECK_SECONDS:
+                checked_at = now
                 if not os.path.exists(journal.path("log")):
                     raise Abandoned("stopped")
 
         self.supervisor.tick = tick
-        self.supervisor.pin(self.slot if ticket.pin else None)
-        while index <= last and started - began < BATCH_SECONDS:
-            if time.time() + ticket.needs > self.deadline:
+        self.supervisor.pin(self.slot if batch.pin else None)
+        while index <= last and run_began - batch_began < BATCH_SECONDS:
+            if time.time() + batch.needs > self.deadline:
                 raise Abandoned("retired")
-            key, number, inputs = ticket.runs[index]
-            kept = None
-            try:
-                for _ in range(action.job.retries + 1):
-                    outcome = action.run(key, number, json.loads(inputs))
-                    if outcome.status == "ok":
-                        break
-                self._write("run", *outcome.fields())
-                kept = outcome
-                if outcome.seconds > 1 and self.log is not None:  # worth guarding from a power cut too
-                    os.fsync(self.log)
-            finally:
-                action.put_away(number, kept)
-            index, started = index + 1, time.monotonic()
+            self._run(self.action, batch.runs[index])
+            index += 1
+            run_began = time.monotonic()
+
+    def _run(self, action: SolverRun | FunctionRun, run: BatchRun) -> None:
+        """Make one run, with its retries, and record it."""
+        recorded = None
+        try:
+            for _ in range(action.config.retries + 1):
+                outcome = action.run(run.key, run.number, json.loads(run.inputs))
+                if outcome.status == "ok":
+                    break
+            self._write("run", *outcome.fields())
+            recorded = outcome
+            if outcome.seconds > _WORTH_SYNCING and self.log is not None:
+                os.fsync(self.log)
+        finally:
+            action.put_away(run.number, recorded)
 
 
 def explain(error: OSError, results: object) -> str:
@@ -151,11 +171,11 @@ def main() -> None:
     idle_since = time.monotonic()
     try:
         while not runner.supervisor.terminated and time.monotonic() - idle_since < _IDLE_SECONDS:
-            if not select.select([0], [], [], 1.0)[0]:
+            if not select.select([_STDIN], [], [], 1.0)[0]:
                 continue
-            if not (name := os.read(0, 4096).decode().strip()):
+            if not (name := os.read(_STDIN, 4096).decode().strip()):  # the worker has closed the pipe
                 return
-            os.write(1, json.dumps(runner.serve(name)).encode() + b"\n")
+            os.write(_STDOUT, json.dumps(runner.serve(name)).encode() + b"\n")
             idle_since = time.monotonic()
     except BrokenPipeError:
         return

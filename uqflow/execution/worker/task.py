@@ -9,38 +9,58 @@ import subprocess
 import sys
 import threading
 from collections import defaultdict
-from typing import Any
+from dataclasses import dataclass, replace
 
 from uqflow.coupling.supervisor import kill_marked
 from uqflow.ledger.journal import Journal
 
+_ATTEMPTS = 3
+"""How many runners a batch is offered to. One may have exited while idle; a new one that does is broken."""
+_EXIT_SECONDS = 15
+"""How long a runner has to exit before it is killed: longer than it takes to end a solver that ignores SIGTERM."""
+_SESSION_END_SECONDS = _EXIT_SECONDS + 5
+
 _idle: defaultdict[str, list[subprocess.Popen[bytes]]] = defaultdict(list)
+"""By session, this worker's runners that have no batch."""
 _busy: dict[subprocess.Popen[bytes], str] = {}
+"""The others, each with its session."""
 _changed = threading.Condition()
+"""Guards both, since each of the worker's slots is a thread."""
 
 
-def run_batch(results: str, name: str, session: str) -> dict[str, Any]:
-    """Safe to call twice: only one call can claim the batch. ``session`` names the driver's set of runners."""
+@dataclass(frozen=True)
+class Answer:
+    """What a task tells the driver of its batch."""
+
+    closed: str
+    """As in ``Events``; or unclaimed, if the batch was no longer there to be claimed."""
+    message: str = ""
+    events: bytes = b""
+    """The journal's lines, so that the driver need not wait for a shared disk to show them."""
+
+
+def run_batch(results: str, name: str, session: str) -> Answer:
+    """Have a runner work through the batch whose journal is called ``name``.
+
+    Safe to call twice: only one call can claim the batch. ``session`` names the driver's set of runners.
+    """
     journal = Journal(results, name)
     if not os.path.isdir(os.path.dirname(journal.path("todo"))):
-        where = os.uname().nodename
-        return {
-            "closed": "fatal",
-            "message": f"the worker on {where} cannot see {results}; put --out on a shared disk",
-        }
-    for _ in range(3):  # a runner may have ended while idle
+        return Answer("fatal", f"the worker on {os.uname().nodename} cannot see {results}; put --out on a shared disk")
+    for _ in range(_ATTEMPTS):
         answer = _ask(results, name, session)
-        if answer or not os.path.exists(journal.path("todo")):
-            return (answer or {"closed": "lost"}) | {"events": journal.read()[1]}
-    return {
-        "closed": "fatal",
-        "message": f"{sys.executable} -m uqflow.execution.worker.runner does not start on a worker",
-    }
+        if answer is None and not os.path.exists(journal.path("todo")):  # the runner died with the batch in hand
+            answer = Answer("lost")
+        if answer is not None:
+            return replace(answer, events=journal.read().events)
+    return Answer("fatal", f"{sys.executable} -m uqflow.execution.worker.runner does not start on a worker")
 
 
-def _ask(results: str, name: str, session: str) -> dict[str, Any] | None:
+def _ask(results: str, name: str, session: str) -> Answer | None:
+    """Pass the batch's name to a runner, and wait for its answer; None if it ends without one."""
     with _changed:
-        runner = _idle[session].pop() if _idle[session] else _start(results, list(_busy.values()).count(session))
+        busy_runners = list(_busy.values()).count(session)
+        runner = _idle[session].pop() if _idle[session] else _start(results, slot=busy_runners)
         _busy[runner] = session
     assert runner.stdin and runner.stdout
     line = b""
@@ -56,7 +76,7 @@ def _ask(results: str, name: str, session: str) -> dict[str, Any] | None:
             if line:
                 _idle[session].append(runner)
             _changed.notify_all()
-    return json.loads(line) if line else None
+    return Answer(**json.loads(line)) if line else None
 
 
 def _start(results: str, slot: int) -> subprocess.Popen[bytes]:
@@ -69,11 +89,11 @@ def _end(runner: subprocess.Popen[bytes]) -> None:
     assert runner.stdin and runner.stdout and isinstance(runner.args, list)
     runner.stdin.close()
     try:
-        runner.wait(15)
+        runner.wait(_EXIT_SECONDS)
     except subprocess.TimeoutExpired:
         runner.kill()
-    if runner.wait():
-        kill_marked(runner.args[-1])
+    if runner.wait() != 0:  # it could not clean up, so find its solver by its token
+        kill_marked(token=runner.args[-1])
     runner.stdout.close()
 
 
@@ -83,7 +103,7 @@ def end_session(session: str) -> None:
         for runner, owner in _busy.items():
             if owner == session:
                 runner.terminate()
-        _changed.wait_for(lambda: session not in _busy.values(), 20)
+        _changed.wait_for(lambda: session not in _busy.values(), _SESSION_END_SECONDS)
         runners = _idle.pop(session, [])
     for runner in runners:
         _end(runner)
