@@ -175,11 +175,6 @@ class Model:
     def begin_step(self) -> None:
         """The calls that follow are another step's."""
 
-    @property
-    def exists(self) -> bool:
-        """False for the bare ``Model`` of a study that has none."""
-        return type(self) is not Model
-
     def close(self) -> None:
         """Release workers and anything else that runs needed."""
 

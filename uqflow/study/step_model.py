@@ -35,10 +35,6 @@ class StepModel(Model):
         """For each output whose short runs fail, the widest span that this step has seen."""
         model.begin_step()
 
-    @property
-    def exists(self) -> bool:
-        return self.model.exists
-
     def __call__(self, points: Array) -> Runs:
         return self._seen(points, self.model(points))
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -43,33 +43,45 @@ class Step:
         return np.random.Generator(np.random.PCG64(np.random.SeedSequence([seed, name])))
 
 
-def read_steps(section: Mapping[str, Any], plan: Plan, problems: Problems) -> list[Step]:
-    """The steps in an order that their references allow, each checked against the steps before it."""
+def read_steps(section: Mapping[str, Any], plan: Plan, problems: Problems, parsed: Mapping[str, Method]) -> list[Step]:
+    """The steps in an order that their references allow, each checked against the steps before it.
+
+    ``parsed`` holds, by step, any method that had to be made earlier. It is used in place of a new one.
+    """
     steps: dict[str, Step] = {}
     for name, raw in section.items():
         with problems.under("steps", name):
-            if not re.fullmatch(r"\w(?:[\w .-]{0,98}\w)?", name):
-                raise StudyError("a step's name is also a file's; use letters, digits, _ and -")
-            if twin := next((other for other in steps if other.lower() == name.lower()), None):
-                raise StudyError(
-                    f"this name differs from '{twin}' only by case, as files on some disks cannot; rename it"
-                )
+            _check_name(name, steps)
             steps[name] = _read_step(name, raw, [other for other in section if other != name])
+            if name in parsed:
+                steps[name].method = parsed[name]
     forecasts: dict[str, Forecast] = {}
     ordered = _in_order(steps, list(section), problems)
     for step in ordered:
         if not all(needed in forecasts for needed in step.references.values()):
             continue  # the step that it needs has its own error
         with problems.under("steps", step.name):
-            outputs = plan.outputs
-            if plan.process and not step.method.takes_process:
-                raise StudyError("a process is simulated, not run on points; use rare_event: graph_is or monte_carlo")
-            if step.metamodel:
-                if not forecasts[step.metamodel].is_model:
-                    raise StudyError(f"'{step.metamodel}' is not a metamodel step; for its runs, use 'of'", "model")
-                outputs = forecasts[step.metamodel].outputs
-            forecasts[step.name] = step.forecast = step.method.plan(replace(plan, outputs=outputs, forecasts=forecasts))
+            step.forecast = _forecast(step, replace(plan, forecasts=forecasts))
+            forecasts[step.name] = step.forecast
     return ordered
+
+
+def _check_name(name: str, earlier: Iterable[str]) -> None:
+    if not re.fullmatch(r"\w(?:[\w .-]{0,98}\w)?", name):
+        raise StudyError("a step's name is also a file's; use letters, digits, _ and -")
+    if twin := next((other for other in earlier if other.lower() == name.lower()), None):
+        raise StudyError(f"this name differs from '{twin}' only by case, as files on some disks cannot; rename it")
+
+
+def _forecast(step: Step, plan: Plan) -> Forecast:
+    if plan.process and not step.method.takes_process:
+        raise StudyError("a process is simulated, not run on points; use rare_event: graph_is or monte_carlo")
+    if step.metamodel:
+        metamodel = plan.forecasts[step.metamodel]
+        if not metamodel.is_model:
+            raise StudyError(f"'{step.metamodel}' is not a metamodel step; for its runs, use 'of'", "model")
+        plan = replace(plan, outputs=metamodel.outputs)
+    return step.method.plan(plan)
 
 
 def _read_step(name: str, raw: Any, others: list[str]) -> Step:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 from pydantic import Field, WithJsonSchema
 
@@ -16,7 +16,7 @@ from uqflow.execution.options import Execution
 from uqflow.inputs.dependence import read_dependence
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.section import read_inputs
-from uqflow.methods.base import Plan
+from uqflow.methods.base import Method, Plan
 from uqflow.methods.designs.campaign import inputs_from
 from uqflow.methods.designs.table import TableDesign
 from uqflow.options import Options, Text, Whole, parse
@@ -103,39 +103,67 @@ def study_file(path: Path) -> Path:
 
 
 def _assemble(document: Document, problems: Problems) -> Study:
+    """Read every section. A wrong one is noted and replaced by a default, so that the others are checked too."""
+
     def section(key: str) -> dict[str, Any]:
-        return raw if isinstance(raw := document.content.get(key), dict) else {}
+        raw = document.content.get(key)
+        return raw if isinstance(raw, dict) else {}
 
     folder = Path(os.path.abspath(document.path)).parent if document.path else Path.cwd()
-    options, execution, model = StudyOptions.model_construct(), Execution(), ModelSection()
+    has_model = bool(section("model"))
+    is_process = "process" in section("model")
+    options = StudyOptions.model_construct()
     with problems.under():
         options = parse(StudyOptions, document.content)
+    execution = Execution()
     with problems.under("execution"):
         execution = parse(Execution, section("execution"))
+
     inputs = read_inputs(section("inputs"), folder, problems)
     notes = constant_warnings(inputs)
-    if not section("inputs") and "process" not in section("model"):
+    parsed: dict[str, Method] = {}
+    if not section("inputs") and not is_process:
         problems.raise_any()
-        inputs, notes = _inputs_of_campaign({} if section("model") else section("steps"), folder)
+        campaign = _first_campaign({} if has_model else section("steps"), folder)
+        inputs = campaign.inputs
+        notes = [campaign.note]
+        parsed[campaign.step] = campaign.design  # it has parsed its file already
     copulas = read_dependence(document.content.get("correlation"), section("copulas"), inputs, folder, problems, notes)
     inputs = Inputs(inputs.variables, inputs.constants, copulas)
-    if section("model"):
+
+    model = ModelSection()
+    if has_model:
         with problems.under("model"):
             model = read_model(document.content, execution, inputs, folder)
-    if "process" in section("model") and not model.ready:
+    if is_process and not model.ready:
         problems.raise_any()
+
     process = model.ready.system if isinstance(model.ready, ProcessModel) else None
-    plan = Plan(
-        inputs, model.outputs, folder, {}, process, has_model=bool(section("model")), stochastic=model.stochastic
-    )
-    steps = read_steps(section("steps"), plan, problems)
+    plan = Plan(inputs, model.outputs, folder, {}, process, has_model, model.stochastic)
+    steps = read_steps(section("steps"), plan, problems, parsed)
     costly = [step.name for step in steps if step.forecast.runs and not step.metamodel]
-    if costly and not section("model") and not problems.found:
+    if costly and not has_model and not problems.found:
         problems.add("this step runs the model, and the study has none; add a 'model' section", "steps", costly[0])
     return Study(document, options, folder, inputs, model, execution, steps, notes)
 
 
-def _inputs_of_campaign(steps: Mapping[str, Any], folder: Path) -> tuple[Inputs, list[str]]:
+class _Campaign(NamedTuple):
+    """A table of runs that were made elsewhere, and the inputs that its columns give."""
+
+    step: str
+    design: TableDesign
+    inputs: Inputs
+
+    @property
+    def note(self) -> str:
+        return (
+            f"The study states no inputs, so {listing(self.inputs.names, 8)} have the laws of their columns in "
+            f"{self.design.file}, and, unless 'correlation' ties them, are taken as independent wherever new "
+            "points are drawn."
+        )
+
+
+def _first_campaign(steps: Mapping[str, Any], folder: Path) -> _Campaign:
     """A study that states no inputs takes them from the first table of runs that it reads."""
     for name, raw in steps.items():
         if isinstance(raw, dict) and raw.get("design") == "table":
@@ -143,14 +171,9 @@ def _inputs_of_campaign(steps: Mapping[str, Any], folder: Path) -> tuple[Inputs,
                 design = parse(TableDesign, {key: raw[key] for key in raw if key not in ("design", "expect")})
                 if not design.outputs:
                     raise StudyError("say which columns are outputs, as in outputs: [y], or add an 'inputs' section")
-                inputs = inputs_from(design.read_table(folder / design.file), design.outputs)
+                return _Campaign(name, design, inputs_from(design.table(folder), design.outputs))
             except StudyError as error:
                 raise error.under("steps", name) from None
-            return inputs, [
-                f"The study states no inputs, so {listing(inputs.names, 8)} have the laws of their columns in "
-                f"{design.file}, and, unless 'correlation' ties them, are taken as independent wherever new "
-                "points are drawn."
-            ]
     raise StudyError(
         "this is missing; add each input's law, as in x: {distribution: normal, mean: 0, std: 1}", "inputs"
     )
