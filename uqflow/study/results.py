@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -106,8 +107,19 @@ class Results(Mapping[str, dict[str, Any]]):
             keep_default_na=False,
             na_values=[""],
             converters=dict.fromkeys(categorical, active),
+            **_round_trip_options(pd.__version__),
         )
         return table.rename(columns=active)
+
+
+def _round_trip_options(pandas_version: str) -> dict[str, str]:
+    """What makes ``read_csv`` give back the very doubles that were written.
+
+    Before pandas 3.1 its default parser may get the last digits wrong. From 3.1 on it has only one, and warns if it is
+    asked for any.
+    """
+    release = tuple(map(int, re.findall(r"\d+", pandas_version)[:2]))
+    return {"float_precision": "round_trip"} if release < (3, 1) else {}
 
 
 def read_results(directory: Path) -> dict[str, Any]:
