@@ -49,7 +49,8 @@ def test_every_mistake_at_once_with_its_line_and_cure(project):
         "deck:2: .*did you mean 'load'",
     ]
     lines = done.output.splitlines()
-    assert done.exit_code == 2 and not project.out.exists()
+    assert done.exit_code == 2
+    assert not project.out.exists()
     assert [bool(re.search(pattern, line)) for pattern, line in zip(expected, lines, strict=True)] == [True] * 10
 
 
@@ -58,16 +59,22 @@ def test_a_new_users_first_commands(project):
     assert project.cli("init").exit_code == 2
     assert re.search(r"total +109 runs", project.cli("validate", "study.yaml").output)
     trial = project.cli("try", "study.yaml").output
-    assert "height = 40.0" in trial and "solver.py' beam.in" in trial and "stdout:2: max stress" in trial
+    assert "height = 40.0" in trial
+    assert "solver.py' beam.in" in trial
+    assert "stdout:2: max stress" in trial
     done = project.cli("run", "study.yaml", "--set", "steps.runs.size=4", "--set", "steps.bound.level=0.5", "--seed", 3)
-    assert done.exit_code == 0 and "9 runs executed" in done.output and "\x1b" not in done.output
+    assert done.exit_code == 0
+    assert "9 runs executed" in done.output
+    assert "\x1b" not in done.output
     assert "cantilever: done" in project.cli("status", "results/cantilever").output
 
 
 def test_try_shows_a_failure(project):
     project.solver("echo '[bold]diverged'; exit 3")
     done = project.cli("try", project.file)
-    assert done.exit_code == 3 and "exit status 3" in done.output and "[bold]diverged" in done.output
+    assert done.exit_code == 3
+    assert "exit status 3" in done.output
+    assert "[bold]diverged" in done.output
 
 
 @pytest.mark.parametrize(
@@ -83,7 +90,8 @@ def test_try_shows_a_failure(project):
 )
 def test_wrong_calls(project, line):
     project.solver()
-    assert project.cli(*line.split()).exit_code == 2 and not project.lines()
+    assert project.cli(*line.split()).exit_code == 2
+    assert not project.lines()
 
 
 def test_help_loads_no_heavy_library():
@@ -106,7 +114,7 @@ def test_a_terminal_gets_a_progress_bar(project):
 def test_the_schema_takes_every_study_and_refuses_a_slip(project):
     validator = jsonschema.Draft202012Validator(json.loads(project.cli("schema").output))
     validator.check_schema(validator.schema)
-    for path in [*ROOT.glob("studies/*/study.yaml"), ROOT / "uqflow/study/starter/study.yaml"]:
+    for path in [*ROOT.glob("studies/*/study.yaml"), ROOT / "uqflow/cli/starter/study.yaml"]:
         validator.validate(content := Document.read(path).content)
     content["steps"]["runs"]["sise"] = 3
     assert not validator.is_valid(content)

@@ -46,7 +46,8 @@ def test_commands_run_in_turn_and_stop_at_the_first_failure(project):
     }
     project.study(inputs={"x": UNIFORM, "v": [1, 2, 3]}, model=model, steps=project.points(0.5, 0.25))
     table = project.run().table("runs")
-    assert table.y[0] == 3 and list(table.status) == ["ok", "failed"]
+    assert table.y[0] == 3
+    assert list(table.status) == ["ok", "failed"]
 
 
 def test_cores_environment_and_scratch(project, tmp_path, monkeypatch):
@@ -58,7 +59,8 @@ def test_cores_environment_and_scratch(project, tmp_path, monkeypatch):
         outputs={"y": {"key": "y"}, "z": {"key": "z"}},
     )
     table = project.run().table("runs")
-    assert set(table.y) == {337} and list(table.z) == list(table.x)
+    assert set(table.y) == {337}
+    assert list(table.z) == list(table.x)
     assert (project.out / "runs/0000/0000001/where").read_text().startswith(str(tmp_path / "scratch"))
     assert not list((tmp_path / "scratch").iterdir())
 
@@ -107,7 +109,8 @@ def test_a_script_beside_the_study_never_stands_in_for_the_runs_own(project, com
     project.write("gen.sh", 'echo "echo y $1" > job.sh')
     project.write("job.sh", "echo y 99")
     project.solver(command=command, steps=project.points(0.1, 0.2))
-    assert list(project.run().table("runs").y) == [0.1, 0.2] and project.lines("job.sh") == ["echo y 99"]
+    assert list(project.run().table("runs").y) == [0.1, 0.2]
+    assert project.lines("job.sh") == ["echo y 99"]
 
 
 def test_a_failure_in_a_shell_line_is_not_masked_by_what_follows(project):

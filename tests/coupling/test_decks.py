@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from uqflow import StudyError
 from uqflow.coupling.decks.number_text import DoesNotFit, value_text
 from uqflow.coupling.decks.reading import lossless_text
-from uqflow.coupling.decks.template import compile_template, fill
+from uqflow.coupling.decks.template import compile_template, fill, template_from_json
 from uqflow.study.study import load_study
 
 FLOATS = st.floats(allow_nan=False, allow_infinity=False, min_value=-1e307, max_value=1e307)
@@ -16,13 +16,14 @@ VALUES = {"x1": 1.5, "x10": 2.5, "n": 3, "w": "{{ x1 }}", "v": [1.0, 2.0]}
 
 
 def filled(text, **options):
-    return fill(json.loads(json.dumps(compile_template(text, VALUES, **options))), VALUES)
+    return fill(template_from_json(json.loads(json.dumps(compile_template(text, VALUES, **options)))), VALUES)
 
 
 @given(FLOATS)
 def test_a_number_has_twenty_characters_at_most_and_the_most_digits(value):
     text = value_text(value)
-    assert len(text) <= 20 and json.loads(text) == float(text)
+    assert len(text) <= 20
+    assert json.loads(text) == float(text)
     best = next(t for digits in range(17, 0, -1) if len(t := f"{value:.{digits}g}") <= 20)
     assert abs(float(text) - value) <= abs(float(best) - value)
     assert text == repr(value) or len(repr(value)) > 20
@@ -35,7 +36,8 @@ def test_the_load_that_calculix_would_misread():
 @given(FLOATS, st.integers(10, 24))
 def test_a_width_is_filled_exactly_and_with_a_point(value, width):
     text = value_text(value, str(width))
-    assert len(text) == width and "." in text
+    assert len(text) == width
+    assert "." in text
     assert float(text) == pytest.approx(value, rel=5 * 10.0 ** (7 - width), abs=0)
 
 
@@ -99,4 +101,6 @@ def test_warnings_for_an_unused_input_and_for_poor_formats(project):
     model = {"command": "cat deck", "decks": "deck", "outputs": {"y": {"key": "y"}}}
     project.study(inputs=inputs, model=model, steps={"runs": {"design": "srs", "size": 1}})
     unused, coarse, narrow = load_study(project.file).warnings
-    assert "uses idle" in unused and "rounds a" in coarse and "does not fit in 5" in narrow
+    assert "uses idle" in unused
+    assert "rounds a" in coarse
+    assert "does not fit in 5" in narrow

@@ -82,7 +82,8 @@ def test_what_is_plain_is_read_in_silence(reading, content, options, expected):
 )
 def test_what_could_be_data_is_named(reading, content, options, expected, line):
     value, note = reading(content, **options)
-    assert value == expected and f"line {line} " in note.lower()
+    assert value == expected
+    assert f"line {line} " in note.lower()
 
 
 def test_a_labelled_row_with_no_value_fails_the_run(reading):
@@ -151,9 +152,11 @@ def test_a_readers_warnings_reach_the_step_and_try_and_are_stored(project):
         results = project.run()
         dropped, mixed = results["runs"]["warnings"]
         assert "top may be wrong in run 1 and others: in stdout, line 4 ('North Well 31.25')" in dropped
-        assert "mixed, times are repeated" in mixed and results.runs["executed"] == executed
+        assert "mixed, times are repeated" in mixed
+        assert results.runs["executed"] == executed
     shown = project.cli("try", "study.yaml").output
-    assert "North Well" in shown and "times are repeated" in shown
+    assert "North Well" in shown
+    assert "times are repeated" in shown
 
 
 @pytest.mark.parametrize("kept", [True, False])

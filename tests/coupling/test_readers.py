@@ -154,4 +154,5 @@ def test_a_large_log_is_read_in_flat_memory_with_right_lines(write, monkeypatch)
     mean = read(folder, {"file": "stdout", "regex": r"^step\n y = (\S+)", "pick": "mean"})
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert mean == (9999.5, [2, 59_999]) and peak < 1 << 20
+    assert mean == (9999.5, [2, 59_999])
+    assert peak < 1 << 20

@@ -27,7 +27,8 @@ def test_circuit(tmp_path):
     curves = pd.read_csv(tmp_path / "details/runs.series.voltage.csv")
     rows = curves.row - 1
     exact = table.supply.values[rows] * (1 - np.exp(-curves.time / tau.values[rows]))
-    assert np.allclose(curves.value, exact, atol=2e-3) and np.allclose(curves.groupby("row").time.max(), 4e-3)
+    assert np.allclose(curves.value, exact, atol=2e-3)
+    assert np.allclose(curves.groupby("row").time.max(), 4e-3)
 
 
 @needs("ccx")

@@ -39,7 +39,8 @@ def test_a_flood_of_output_leaves_memory_flat(project):
                 peak = max(peak, process.memory_info().rss)
             except psutil.Error:
                 continue
-    assert (project.out / "runs.csv").read_text().endswith(",3.0,ok\n") and peak < 300 << 20
+    assert (project.out / "runs.csv").read_text().endswith(",3.0,ok\n")
+    assert peak < 300 << 20
 
 
 def test_nothing_runs_on_after_a_kill_of_the_driver(project):
@@ -56,7 +57,8 @@ def test_exit_zero_after_an_error(project):
         'test $x = 0.1 && echo " *ERROR: singular" > log; echo y 1', steps=project.points(0.1, 0.2), fail_if=checks
     )
     (failure,) = project.run()["runs"]["failures"]
-    assert failure["rows"] == [1] and "*ERROR: singular" in failure["reason"]
+    assert failure["rows"] == [1]
+    assert "*ERROR: singular" in failure["reason"]
 
 
 def test_a_killed_worker_is_no_failure_but_a_point_that_always_kills_it_is(project):
@@ -119,7 +121,8 @@ def test_no_run_starts_without_the_walltime_to_finish(project, monkeypatch):
     issue(project, "late", 0.5)
     answer = task.run_batch(str(project.out), "late", "test")
     task.end_session("test")
-    assert Events.parse(answer.events).closed == "retired" and not project.lines()
+    assert Events.parse(answer.events).closed == "retired"
+    assert not project.lines()
 
 
 @pytest.fixture
@@ -137,7 +140,9 @@ def test_a_full_disk_stops_the_study_with_the_ledger_intact(project, small_disk)
         project.run(out=small_disk / "out")
     subprocess.check_call(["mount", "-o", "remount,size=20m", small_disk])
     runs = project.run(out=small_disk / "out").runs
-    assert runs["reused"] >= 5 and runs["failed"] == 0 and len(project.lines()) <= 22
+    assert runs["reused"] >= 5
+    assert runs["failed"] == 0
+    assert len(project.lines()) <= 22
 
 
 def test_the_local_backend_opens_no_network_socket(project):

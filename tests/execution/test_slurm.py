@@ -33,7 +33,8 @@ def test_the_table_is_the_local_one(project):
     project.solver(body, size=30, execution=execution)
     on_slurm = project.run().table("runs")
     local = project.run(out=project.folder / "local", overrides={"execution.backend": "local"}).table("runs")
-    assert on_slurm.equals(local) and set(local.status) == {"ok"}
+    assert on_slurm.equals(local)
+    assert set(local.status) == {"ok"}
     assert len(list(project.out.glob("jobs/*.sh"))) == 2
 
 
@@ -56,7 +57,8 @@ def test_only_the_needed_jobs_start_every_port_is_tls_and_ctrl_c_releases_them(p
     assert [path.stat().st_mode & 0o077 for path in project.out.glob("jobs/.keys*/*")] == [0]
     driver.send_signal(signal.SIGINT)
     output = driver.communicate()[0]
-    assert "Traceback" not in output and driver.returncode == 130, output
+    assert "Traceback" not in output, output
+    assert driver.returncode == 130, output
     wait_until(lambda: not project.processes(), 30)
     assert not list(project.out.glob("jobs/.keys*"))
 
@@ -82,7 +84,8 @@ def test_workers_retire_before_their_walltime(project):
     body = 'echo $SLURM_JOB_ID >> "$home/jobs"; sleep 3; echo y 1'
     project.solver(body, size=5, execution=SLURM | {"workers": 1, "walltime": "12s"})
     assert project.run().runs == {"executed": 5, "reused": 0, "failed": 0}
-    assert len(project.lines()) == 5 and len(set(project.lines("jobs"))) >= 2
+    assert len(project.lines()) == 5
+    assert len(set(project.lines("jobs"))) >= 2
 
 
 def test_runs_that_finish_after_the_driver_died_are_adopted(project):
@@ -94,7 +97,8 @@ def test_runs_that_finish_after_the_driver_died_are_adopted(project):
     wait_until(lambda: all("Stopping worker" in log.read_text() for log in logs))
     project.write("go", "")
     wait_until(lambda: not queued())
-    assert project.run().runs == {"executed": 0, "reused": 2, "failed": 0} and len(project.lines()) == 2
+    assert project.run().runs == {"executed": 0, "reused": 2, "failed": 0}
+    assert len(project.lines()) == 2
 
 
 def test_jobs_that_die_at_start_up(project):
@@ -112,4 +116,6 @@ def test_jobs_that_never_start(project):
     project.solver(execution=SLURM | {"directives": "--hold", "start_timeout": 12})
     driver = project.start()
     output = driver.communicate()[0]
-    assert driver.returncode == 3 and "No worker for 10" in output and "JobHeldUser" in output
+    assert driver.returncode == 3
+    assert "No worker for 10" in output
+    assert "JobHeldUser" in output

@@ -39,7 +39,8 @@ def test_a_corrected_reader_reads_the_kept_files(project):
     project.solver('echo "y = $x"', outputs={"y": {"key": "wrong"}})
     assert project.run().runs["failed"] == 6
     results = project.run(overrides={"model.outputs.y.key": "y"})
-    assert results.runs == {"executed": 0, "reused": 6, "failed": 0} and len(project.lines()) == 6
+    assert results.runs == {"executed": 0, "reused": 6, "failed": 0}
+    assert len(project.lines()) == 6
     assert list(results.table("runs").y) == list(results.table("runs").x)
     assert project.run(overrides={"model.outputs.y.key": "y", "model.fail_if": "y ="}).runs["failed"] == 6
 
@@ -50,7 +51,8 @@ def test_keep(project, keep, kept):
     project.run()
     assert len(list(project.out.glob("runs/*/*"))) == kept
     results = project.run(overrides={"model.outputs.z": {"key": "z"}})
-    assert results.table("runs").z[0] == 2 and results.runs["executed"] == (keep != "all")
+    assert results.table("runs").z[0] == 2
+    assert results.runs["executed"] == (keep != "all")
 
 
 def test_failed_runs_stand_until_retried_or_forgotten(project):
@@ -127,12 +129,14 @@ def test_after_a_kill_only_the_runs_in_progress_are_repeated(project, how, pause
     wait_until(lambda: len(project.lines()) > size / 3)
     os.killpg(driver.pid, how)
     output = driver.communicate()[0]
-    assert driver.returncode == (130 if how == signal.SIGINT else -9) and "Traceback" not in output
+    assert driver.returncode == (130 if how == signal.SIGINT else -9)
+    assert "Traceback" not in output
     assert "resumes it" in project.cli("status", project.out).output
     results = project.run()
     assert list(results.table("runs").y) == pytest.approx(list(results.table("runs").x), rel=1e-13)
     assert results.runs["reused"] >= size / 3 - 2
-    assert len(set(project.lines())) == size and sum(n - 1 for n in Counter(project.lines()).values()) <= 2
+    assert len(set(project.lines())) == size
+    assert sum(n - 1 for n in Counter(project.lines()).values()) <= 2
     assert not list((project.out / "flight").iterdir())
 
 
@@ -143,9 +147,11 @@ def test_a_second_driver_is_refused_and_status_works_meanwhile(project):
     wait_until(lambda: "1 x exit status 5" in project.cli("status", project.out).output)
     assert "study: running" in project.cli("status", project.out).output
     second = project.cli("run", project.file)
-    assert second.exit_code == 2 and f"process {driver.pid}" in second.output
+    assert second.exit_code == 2
+    assert f"process {driver.pid}" in second.output
     project.write("go", "")
-    assert driver.wait() == 0 and len(project.lines()) == 2
+    assert driver.wait() == 0
+    assert len(project.lines()) == 2
 
 
 def test_a_driver_on_another_node_is_respected_without_system_locks(tmp_path):

@@ -28,10 +28,12 @@ def test_every_kind_of_model(project, monkeypatch, model):
     monkeypatch.chdir(project.folder)
     study = {"inputs": {"x": UNIFORM}, "model": model, "steps": {"runs": {"design": "lhs", "size": 20}}}
     results = uqflow.run(study, workers=1, report=False)
-    assert "add 'failure_value: -1' to the model" in results["runs"]["warnings"][0] and not results.runs["failed"]
+    assert "add 'failure_value: -1' to the model" in results["runs"]["warnings"][0]
+    assert not results.runs["failed"]
     results = uqflow.run(study | {"model": model | {"failure_value": -1}}, workers=1, report=False)
     table = results.table("runs")
-    assert results.runs["failed"] == 10 and list(table.z.isna()) == list(table.x > 0.5)
+    assert results.runs["failed"] == 10
+    assert list(table.z.isna()) == list(table.x > 0.5)
     assert results["runs"]["warnings"] == ["10 of 20 runs failed: 10 x y is -1, the failure_value."]
     assert results.runs["executed"] == (0 if model == {"python": "model.py:f"} else 20)
 
@@ -76,4 +78,5 @@ def test_series_with_long_names_keep_their_own_files(tmp_path):
     names = ["a" * 70 + end for end in "12"]
     run(tmp_path, lambda x: {name: [x, x] for name in names})
     assert len(list(tmp_path.glob("details/runs.series.*"))) == 2
-    assert file_name("a" * 60) == "a" * 60 and len(file_name(names[0])) == 60
+    assert file_name("a" * 60) == "a" * 60
+    assert len(file_name(names[0])) == 60

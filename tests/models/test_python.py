@@ -43,8 +43,10 @@ def test_each_way_to_fail_is_one_failed_run(project):
     results = project.run()
     assert list(results.table("runs").status) == ["failed", "failed", "failed", "timeout", "failed", "ok"]
     failures = {failure["rows"][0]: failure for failure in results["runs"]["failures"]}
-    assert failures[1]["reason"] == "ValueError: diverged" and "model.py" in failures[1]["log"]
-    assert "not finite" in failures[2]["reason"] and "signal 11" in failures[3]["reason"]
+    assert failures[1]["reason"] == "ValueError: diverged"
+    assert "model.py" in failures[1]["log"]
+    assert "not finite" in failures[2]["reason"]
+    assert "signal 11" in failures[3]["reason"]
     assert not project.processes()
 
 
@@ -72,7 +74,8 @@ def test_slow_vectorised_blocks_are_kept(project):
     first = project.run().table("runs")
     again = project.run()
     assert again.runs == {"executed": 0, "reused": 8, "failed": 0}
-    assert again.table("runs").equals(first) and np.allclose(first.y, 2 * first.x)
+    assert again.table("runs").equals(first)
+    assert np.allclose(first.y, 2 * first.x)
 
 
 def test_a_vectorised_function_of_the_wrong_shape(project):

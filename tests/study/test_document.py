@@ -21,8 +21,11 @@ steps:
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 def test_yamls_traps(write, encoding):
     study = load_study(write((GOOD + "name: é\n").replace("\n", "\r\n").encode(encoding)))
-    assert study.inputs.names == ["no", "on"] and study.inputs.laws[1].labels == ("yes", "off")
-    assert study.inputs.laws[0].median == 210_000 and study.steps[0].forecast.runs == 100 and study.name == "é"
+    assert study.inputs.names == ["no", "on"]
+    assert study.inputs.laws[1].labels == ("yes", "off")
+    assert study.inputs.laws[0].median == 210_000
+    assert study.steps[0].forecast.runs == 100
+    assert study.name == "é"
 
 
 def test_times_and_versions_stay_as_written(write):

@@ -24,7 +24,8 @@ def test_a_steps_numbers_depend_on_the_seed_and_its_name_alone(tmp_path):
 def test_the_number_of_workers_changes_nothing(project):
     project.solver(steps={"runs": {"design": "lhs", "size": 40}, "s": {"propagation": "statistics", "of": "runs"}})
     one, three = (project.run(out=project.folder / str(n), workers=n) for n in (1, 3))
-    assert dict(one) == dict(three) and project.lines("1/runs.csv") == project.lines("3/runs.csv")
+    assert dict(one) == dict(three)
+    assert project.lines("1/runs.csv") == project.lines("3/runs.csv")
 
 
 def test_the_table_round_trips_and_the_json_is_strict(tmp_path):
@@ -35,7 +36,8 @@ def test_the_table_round_trips_and_the_json_is_strict(tmp_path):
     assert list(table) == ["x", "c", "y", "k", "status"]
     assert np.array_equal(table.y, np.sqrt(table.x.where(table.x >= 0)), equal_nan=True)
     stored = json.loads((tmp_path / "results.json").read_text(), parse_constant=pytest.fail)
-    assert stored["format"] == 1 and stored["steps"] == dict(results) == dict(uqflow.load_results(tmp_path))
+    assert stored["format"] == 1
+    assert stored["steps"] == dict(results) == dict(uqflow.load_results(tmp_path))
     assert stored["runs"] == {"executed": 50, "reused": 0, "failed": (table.x < 0).sum()}
     assert results["s"]["outputs"]["k"]["skewness"] is None
 
@@ -100,6 +102,9 @@ def test_plugins_and_a_step_that_fails_alone(project, plugin):
     results = caught.value.results
     assert results["top"]["value"] == results.table("runs").y.max() == project.stored()["steps"]["top"]["value"]
     done = project.cli("run", project.file)
-    assert done.exit_code == 3 and "Traceback" not in done.output
+    assert done.exit_code == 3
+    assert "Traceback" not in done.output
     listed = project.cli("methods").output
-    assert "The largest output." in listed and "demo fails to load design.broken" in listed and "wilks" in listed
+    assert "The largest output." in listed
+    assert "demo fails to load design.broken" in listed
+    assert "wilks" in listed

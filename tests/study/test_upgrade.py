@@ -66,11 +66,15 @@ def test_an_older_baseline_still_catches_a_tail_and_says_who_may_have_moved_it(p
     older_baseline(project, {"risk": {"rare_event": "form", "event": "y > 4"}})
     changed("design.lhs")
     code, output = check(project, "x + 0.025 * (x > 3)")
-    assert code == 1 and "regression: risk: probability went from 3.1671e-05 to 3.519e-05" in output
+    assert code == 1
+    assert "regression: risk: probability went from 3.1671e-05 to 3.519e-05" in output
     changed("rare_event.*")
     assert check(project, "x")[0] == 0
     code, output = check(project, "x + (x > 2)")
-    assert code == 1 and "method changed: risk: probability" in output and WHY in output and "regression:" not in output
+    assert code == 1
+    assert "method changed: risk: probability" in output
+    assert WHY in output
+    assert "regression:" not in output
     assert "regression: risk: y moved" in check(project, "x + 0.001")[1]
 
 
@@ -80,8 +84,11 @@ def test_other_points_of_a_new_method_pass_with_a_note(project, changed):
     rewrite(project.folder / "study.baseline.json", lambda old: old["steps"]["runs"]["runs"].update(points=0))
     changed("design.lhs")
     code, output = check(project, "x")
-    assert code == 0 and "note: runs: Its points differ" in output and "note: summary: mean of y went" in output
-    assert WHY in output and "record the baseline again" in output
+    assert code == 0
+    assert "note: runs: Its points differ" in output
+    assert "note: summary: mean of y went" in output
+    assert WHY in output
+    assert "record the baseline again" in output
     assert check(project, "x + 2")[0] == 1
 
 
@@ -123,5 +130,8 @@ def test_a_run_says_before_it_pays_again_and_only_then(project, changed):
         execute(load_study(project.file), project.out, Listener(project, stop_at="moved"), report=False)
     store = execute(load_study(project.file), project.out, listener := Listener(project), report=False)
     warned = [name for name, fields in store.content["steps"].items() if WHY in "".join(fields["warnings"])]
-    assert listener.heard == [5] and len(project.lines()) == 8 and warned == ["moved"]
-    assert project.stored()["provenance"]["revision"] == REVISION and not project.run().warnings
+    assert listener.heard == [5]
+    assert len(project.lines()) == 8
+    assert warned == ["moved"]
+    assert project.stored()["provenance"]["revision"] == REVISION
+    assert not project.run().warnings
