@@ -1,6 +1,7 @@
 """Designs and fits beside OpenTURNS: python benchmarks/designs.py [pairing] [optimise] [quality] [fit]"""
 
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -59,21 +60,36 @@ def quality():
             row(f"{size:,} points", without[0], with_it[0], round(with_it[1]))
 
 
+def cpu_timed(function, *arguments):
+    """What a call returns, and its CPU seconds, which depend less on the machine's load than the clock does."""
+    start = time.process_time()
+    return function(*arguments), time.process_time() - start
+
+
 def fit():
-    header("200 values", "log-likelihood above OpenTURNS'", "share of its time", "true laws rejected at 5%, of 400")
+    """One sample of 200 values is fitted and tested by both libraries. Then uqflow tests 400 samples of 50 values,
+    which do come from the law, so that an honest test at 5% rejects about 5% of them."""
+    header(
+        "law",
+        "log-likelihood: uqflow",
+        "OpenTURNS",
+        "CPU seconds to fit and test: uqflow",
+        "OpenTURNS",
+        "true laws that uqflow rejects at 5%",
+    )
     rng = np.random.default_rng(0)
     for name, law, factory in (
         ("gumbel", stats.gumbel_r(), ot.GumbelFactory()),
         ("gamma", stats.gamma(3), ot.GammaFactory()),
     ):
         values = law.rvs(200, random_state=rng)
-        (ours,), seconds = clocked(fit_laws, values, [name], rng)
-        (theirs, _), their_seconds = clocked(ot.FittingTest.Lilliefors, ot.Sample(values[:, None]), factory)
-        gain = (2 * np.log(200) - ours.bic) / 2 - np.sum(theirs.computeLogPDF(values[:, None]))
-        rejected = np.mean(
-            [fit_laws(law.rvs(50, random_state=rng), [name], rng)[0].p_value <= 0.05 for _ in range(400)]
-        )
-        row(name, gain, seconds / their_seconds, f"{rejected:.1%}")
+        (ours,), our_seconds = cpu_timed(fit_laws, values, [name], rng)
+        (theirs, _), their_seconds = cpu_timed(ot.FittingTest.Lilliefors, ot.Sample(values[:, None]), factory)
+        our_likelihood = (len(ours.parameters) * np.log(len(values)) - ours.bic) / 2
+        their_likelihood = np.sum(theirs.computeLogPDF(values[:, None]))
+        p_values = np.array([fit_laws(law.rvs(50, random_state=rng), [name], rng)[0].p_value for _ in range(400)])
+        rejected = np.mean(p_values <= 0.05)
+        row(name, f"{our_likelihood:.2f}", f"{their_likelihood:.2f}", our_seconds, their_seconds, f"{rejected:.1%}")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,12 @@
-"""Far-tail quantiles beside OpenTURNS', judged by SciPy: python benchmarks/tails.py"""
+"""Far-tail quantiles beside OpenTURNS': python benchmarks/tails.py
+
+Each library is asked for the value x that has a probability of 1e-16 beyond it. SciPy then gives the true probability
+beyond that x, and the table shows the relative error of this probability. The error of x itself would say less: in a
+tail, a small change of x is a large change of probability, and it is the probability that a rare-event study reports.
+"""
 
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import openturns as ot
@@ -9,22 +15,46 @@ from scipy import stats
 
 from uqflow.inputs.section import read_variable
 
-TRUNCATED = ot.TruncatedDistribution(ot.Normal(), 0.0, ot.TruncatedDistribution.LOWER)
+PROBABILITY = 1e-16
+
+
+class Case(NamedTuple):
+    label: str
+    upper: bool
+    """Which tail."""
+    options: dict
+    """The law as a study states it."""
+    openturns: Any
+    scipy: Any
+
+
 CASES = [
-    (
-        "normal above 0, upper",
+    Case(
+        "normal truncated at 0",
+        True,
         {"distribution": "normal", "mean": 0, "std": 1, "truncate": [0, None]},
-        TRUNCATED,
+        ot.TruncatedDistribution(ot.Normal(), 0.0, ot.TruncatedDistribution.LOWER),
         stats.halfnorm(),
     ),
-    ("Weibull, lower", {"distribution": "weibull", "shape": 2, "scale": 1}, ot.WeibullMin(1, 2), stats.weibull_min(2)),
-    ("beta, upper", {"distribution": "beta", "alpha": 2, "beta": 5}, ot.Beta(2, 5, 0, 1), stats.beta(2, 5)),
-    ("Rayleigh, upper", {"distribution": "Rayleigh", "parameters": [1, 0]}, ot.Rayleigh(), stats.rayleigh()),
+    Case(
+        "Weibull", False, {"distribution": "weibull", "shape": 2, "scale": 1}, ot.WeibullMin(1, 2), stats.weibull_min(2)
+    ),
+    Case("beta", True, {"distribution": "beta", "alpha": 2, "beta": 5}, ot.Beta(2, 5, 0, 1), stats.beta(2, 5)),
+    Case("Rayleigh", True, {"distribution": "Rayleigh", "parameters": [1, 0]}, ot.Rayleigh(), stats.rayleigh()),
 ]
 
-header("relative error of the tail's probability at 1e-16", "uqflow", "OpenTURNS")
-for label, options, peer, judge in CASES:
-    upper, law = label.endswith("upper"), read_variable("x", options, Path()).law
-    ours = law.from_normal(np.array([stats.norm.isf(1e-16) * (1 if upper else -1)]))[0]
-    theirs = peer.computeQuantile(1e-16, upper)[0]
-    row(label, *(abs((judge.sf if upper else judge.cdf)(x) / 1e-16 - 1) for x in (ours, theirs)))
+
+def probability_error(case, quantile):
+    beyond = case.scipy.sf(quantile) if case.upper else case.scipy.cdf(quantile)
+    return abs(beyond / PROBABILITY - 1)
+
+
+if __name__ == "__main__":
+    header("law", "tail", "relative error of the probability: uqflow", "OpenTURNS")
+    for case in CASES:
+        law = read_variable("x", case.options, Path()).law
+        score = stats.norm.isf(PROBABILITY) if case.upper else stats.norm.ppf(PROBABILITY)
+        ours = law.from_normal(np.array([score]))[0]
+        theirs = case.openturns.computeQuantile(PROBABILITY, case.upper)[0]
+        tail = "upper" if case.upper else "lower"
+        row(case.label, tail, probability_error(case, ours), probability_error(case, theirs))
