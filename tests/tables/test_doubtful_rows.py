@@ -45,7 +45,8 @@ def test_a_total_is_no_experiment(write):
 )
 def test_rows_that_are_named(write, content, rows, note):
     table = read_table(write(content))
-    assert len(table.rows) == rows and note in table.notes[0]
+    assert len(table.rows) == rows
+    assert note in table.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -95,7 +96,8 @@ def test_a_sentinel_in_a_table_is_warned_of_until_it_is_declared(write):
     for result in campaign(write, columns, {"x": UNIFORM}, steps).values():
         assert "add 'failure_value: -1'" in result.warnings[0]
     results = campaign(write, columns, {"x": UNIFORM}, steps, failure_value=-1)
-    assert results["old"].failed == (x > 0.7).sum() and not results["old"].sample.caveats
+    assert results["old"].failed == (x > 0.7).sum()
+    assert not results["old"].sample.caveats
     assert results["summary"].outputs["y"]["mean"] == pytest.approx(1200 + 40 * x[x <= 0.7].mean())
     step = {"design": "table", "file": str(write("x\n0.5\n")), "failure_value": -1}
     assert "move this to the model" in refusal({"x": UNIFORM}, "x", {"runs": step})
@@ -133,7 +135,8 @@ def test_correlated_columns_are_named_until_the_study_states_them(write):
     inputs, steps = dict.fromkeys("abc", NORMAL), {"drivers": {"sensitivity": "sobol", "of": "old"}}
     for stated in (inputs, None):
         warning = campaign(write, columns, stated, steps, outputs="y")["drivers"].warnings[0]
-        assert "for a and b (0." in warning and "correlation: [[a, b, 0." in warning
+        assert "for a and b (0." in warning
+        assert "correlation: [[a, b, 0." in warning
         assert not campaign(write, columns, stated, correlation=[["a", "b", 0.89]], outputs="y")["old"].warnings
     assert "a and b depend" in campaign(write, columns | {"b": a**2}, None, outputs="y")["old"].warnings[0]
 

@@ -157,4 +157,5 @@ def test_dates_are_set_aside_and_a_weight_is_an_output(project):
     project.write("old.csv", "date,x,weight\n2024-01-01,0.1,2\n2024-01-02,0.2,3\n")
     project.study(inputs={"x": UNIFORM}, steps={"old": {"design": "table", "file": "old.csv"}})
     results = project.run()
-    assert list(results.table("old").weight) == [2, 3] and "ignored: date" in results.warnings[0]
+    assert list(results.table("old").weight) == [2, 3]
+    assert "ignored: date" in results.warnings[0]

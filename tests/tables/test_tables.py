@@ -86,7 +86,8 @@ def test_a_design_from_a_table(write):
     step = {"design": "table", "file": str(write("w,note,x,c\nCold,a,0.5,2\nhot,b,7,2\n"))}
     result = compute(INPUTS, "x + (w == 'cold')", {"runs": step})["runs"]
     assert list(result.sample.runs.scalars["y"]) == [1.5, 7]
-    assert "ignored: note" in result.warnings[0] and "outside its law's range on line 3" in result.warnings[1]
+    assert "ignored: note" in result.warnings[0]
+    assert "outside its law's range on line 3" in result.warnings[1]
 
 
 @pytest.mark.parametrize(

@@ -6,12 +6,14 @@ import csv
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 
 from uqflow.tables.numbers import split_fields
 
 SPACES = " "
 DELIMITERS = (";", "\t", ",", "|", SPACES)
 _UNIT = re.compile(r"\s*(?:\([^()]*\)|\[[^\[\]]*[^\d\[\]][^\[\]]*\])$")
+"""A unit in brackets at the end of a name. Digits alone in square ones are a vector's component."""
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -20,11 +22,11 @@ def split(line: str, delimiter: str) -> list[str]:
         if '"' not in line:
             return split_fields(line)
         return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
-    try:
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else None
-    except csv.Error:
-        cells = None
-    return [cell.strip() for cell in cells or line.split(delimiter)]
+    cells = line.split(delimiter)
+    if '"' in line:
+        with suppress(csv.Error):  # then its quotes are taken as they stand
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
 
 
 def folded(text: str) -> str:
@@ -42,13 +44,14 @@ def find_column(names: Sequence[str], wanted: str) -> list[int]:
 
 
 def without_unit(name: str) -> str:
+    """A name that is all in brackets stays whole."""
     return _UNIT.sub("", name) or name
 
 
 def components(names: Sequence[str]) -> dict[str, list[int]]:
     """For each vector x, where x[0], x[1] and so on are."""
     index = {name: place for place, name in enumerate(names)}
-    vectors: dict[str, list[int]] = {name[:-3]: [] for name in names if name.endswith("[0]")}
+    vectors: dict[str, list[int]] = {name.removesuffix("[0]"): [] for name in names if name.endswith("[0]")}
     for name, places in vectors.items():
         while (component := f"{name}[{len(places)}]") in index:
             places.append(index[component])

@@ -1,4 +1,4 @@
-"""Words that stand where numbers do: marks of a missing value, and the labels of summary rows."""
+"""Texts that stand where numbers do: marks of a missing value, and the labels of summary rows."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ _OTHER = (
     "min(?:imum|imo)?|max(?:imum)?|m[ií]nimo|m[aá]ximo|massimo|m[eé]dian[ea]?|std|st\\.? ?dev|std\\.? ?dev|sd|"
     "standard deviation|[eé]cart[- ]type|standardabweichung|variance|count|range|rms"
 )
+# A label may go on with a colon, a bracket or a few words, as in "Total of all tests:".
 _STATISTICS = {
     name: re.compile(rf"(?:{words})\.?(?:\s*[:=]|\s*[(\[].*|\s+[^\W\d]+){{0,3}}")
     for name, words in (("sum", _SUM), ("mean", _MEAN), ("other", _OTHER))

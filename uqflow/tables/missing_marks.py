@@ -25,5 +25,5 @@ def sentinel_warnings(table: Table, columns: Iterable[int], cure: str = "empty t
         f"{listing([table.lines[row] for row in found.rows], 5)}, unlike its other values. If that marks a missing "
         f"value, {cure}: it counts as a number."
         for found in find_sentinels(numbers)
-        if found.value
+        if found.value != 0  # a measurement may well be zero
     ]

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Sequence
 
 # Fortran writes D or Q for E, and drops the letter before an exponent of three digits.
 _MANTISSA = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)"
 _NUMBER = re.compile(rf"({_MANTISSA})(?:[eEdDqQ]([+-]?[0-9]+)|([+-][0-9]{{3}})(?![0-9.]))?")
 _ORDINARY = re.compile(r"-?[0-9]{1,30}(?:\.[0-9]*)?(?:[eE][+-]?[0-9]{1,2})?")
+"""The usual case, which ``float`` reads rightly and which is too short to overflow."""
 NOT_FINITE = re.compile(r"[+-]?(?:nan[qs]?|inf(?:inity)?)\b(?:\(\w*\))?|[+-]?1\.#[a-z]+\d*|\*{3,}", re.IGNORECASE)
 # What cannot follow a number without changing it: more of a number, or a SPICE scale suffix.
 _RUNS_ON = re.compile(
@@ -16,9 +18,12 @@ _RUNS_ON = re.compile(
     r"[+-][0-9]{1,2}(?![0-9.])| [eEdD][+-][0-9]|\s?[x*\xd7]\s?10\^"
 )
 _TOUCHING = re.compile(r"(?<=[0-9.])(?=[+-][0-9]*\.)|(?<=[0-9.])(?=\*{3})|(?<=\*{3})(?=[^*])")
+"""Where two Fortran fields meet with no space: before a sign, or at either end of an overflowed field."""
 _DECIMAL_COMMA = re.compile(r"(?<=[0-9]),(?=[0-9])")
 URANIE_FAILURE = "1.234567890"
 """What Uranie's launcher writes for each output of a failed run."""
+_MOST_QUOTED = 40
+"""Characters of a refused text that its message shows."""
 
 
 class NotANumber(ValueError):
@@ -26,10 +31,10 @@ class NotANumber(ValueError):
 
 
 def _value(match: re.Match[str]) -> float:
-    mantissa, exponent, bare = match.groups()
-    if bare and "." not in mantissa:
+    mantissa, exponent, bare_exponent = match.groups()
+    if bare_exponent and "." not in mantissa:  # 12-100 is more likely a name or a range
         raise NotANumber(f"'{match[0]}' is not a number")
-    value = float(f"{mantissa}e{exponent or bare or 0}")
+    value = float(f"{mantissa}e{exponent or bare_exponent or 0}")
     if not math.isfinite(value):
         raise NotANumber(f"'{match[0]}' is not finite")
     return value
@@ -43,7 +48,7 @@ def _refusal(text: str) -> NotANumber:
     if match := NOT_FINITE.match(text):
         return NotANumber(f"'{match[0]}' is not finite")
     hint = "; if the comma is decimal, add decimal: ','" if _DECIMAL_COMMA.search(text) else ""
-    return NotANumber(f"'{text[:40]}' is not a number{hint}")
+    return NotANumber(f"'{text[:_MOST_QUOTED]}' is not a number{hint}")
 
 
 def _plain(text: str, decimal: str) -> str:
@@ -96,10 +101,18 @@ def is_uranie_failure(cell: str) -> bool:
     return cell.startswith("1.23456789") and looks_like_number(cell) and to_number(cell) == float(URANIE_FAILURE)
 
 
+def is_half_numbers(cells: Sequence[str]) -> bool:
+    """Whether at least half the cells are meant as numbers, as in a row of data."""
+    return 2 * sum(map(looks_like_number, cells)) >= len(cells)
+
+
 def split_fields(line: str) -> list[str]:
     """Split on white space, and between Fortran fields that touch, as in ``1.0E+00-2.0E+00``."""
     fields: list[str] = []
     for word in line.split():
         parts = _TOUCHING.split(word)
-        fields += parts if len(parts) > 1 and all(map(looks_like_number, parts)) else [word]
+        if len(parts) > 1 and all(map(looks_like_number, parts)):
+            fields += parts
+        else:
+            fields.append(word)
     return fields

@@ -6,7 +6,7 @@ import csv
 import re
 from collections import Counter
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from uqflow.errors import StudyError, listing
 from uqflow.files import decode, read_bytes
@@ -15,13 +15,36 @@ from uqflow.tables import salome
 from uqflow.tables.cells import DELIMITERS, SPACES, split
 from uqflow.tables.labels import is_no_value
 from uqflow.tables.missing_marks import sentinel_warnings
-from uqflow.tables.numbers import looks_like_number, starts_like_number
+from uqflow.tables.numbers import is_half_numbers, looks_like_number, starts_like_number
 from uqflow.tables.summary_rows import set_summaries_aside
 from uqflow.tables.table import Table
 from uqflow.tables.xlsx import sheet_rows
 
 MAX_BYTES = 1 << 30
 Row = tuple[int, list[str]]
+"""A line number, and the cells there."""
+
+_ZIP_SIGNATURE = b"PK\3\4"
+# A table's layout is guessed from its first lines alone, so that a long file costs no more than a short one.
+_LINES_FOR_DELIMITER, _HEADERS_TRIED, _ROWS_UNDER_HEADER = 300, 30, 59
+_ROWS_FOR_WIDTH, _LATEST_HEADER = 200, 100
+_MOST_DATA_ABOVE_HEADER = 2
+"""A title may have a line or two of numbers, such as a date. With more, the supposed header is a row of the data."""
+_UNIT_OR_BOUND = re.compile(r"[(\[].*[)\]]|[<>~].*")
+_RULED = re.compile(r"[-=+: ]{3,}")
+
+
+class _Merit(NamedTuple):
+    """How well a delimiter makes a table of some lines. Merits compare field by field."""
+
+    has_header: bool
+    fitting_share: float
+    """Of the rows, those that are as wide as the header and hold a number. It is rounded, so that near ties go on."""
+    numeric_share: float
+    """Of the cells."""
+
+
+_NO_MERIT = _Merit(False, 0.0, 0.0)
 
 
 class TableOptions(Options):
@@ -45,7 +68,7 @@ def read_table(path: Path, decimal: str | None = None, sheet: str | None = None,
     Rows such as a total are left out, with a note, unless ``summaries`` keeps them.
     """
     data = read_bytes(path, MAX_BYTES)
-    if data.startswith(b"PK\3\4"):
+    if data.startswith(_ZIP_SIGNATURE):
         rows, notes = sheet_rows(path, data, sheet)
         table = _assemble(path, rows)
         table.notes += notes
@@ -66,38 +89,44 @@ def _text_table(path: Path, text: str) -> Table:
     if salome.header(lines):
         return salome.read_salome(path, lines)
     if hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0]):
-        delimiter, lines[0] = hint[1], ""
+        delimiter = hint[1]  # Excel's way to state it
+        lines[0] = ""
     else:
-        delimiter = _delimiter([line for line in lines[:300] if line.strip()])
+        delimiter = _delimiter([line for line in lines[:_LINES_FOR_DELIMITER] if line.strip()])
     return _assemble(path, _rows(path, lines, delimiter))
 
 
 def _delimiter(lines: list[str]) -> str:
     """The delimiter under which a line of names is followed by rows that are as wide and hold numbers."""
+    merits = {delimiter: _merit(lines, delimiter) for delimiter in DELIMITERS}
+    chosen = max(DELIMITERS, key=lambda delimiter: merits[delimiter])
+    return chosen if merits[chosen].has_header else ";"  # one column, whose commas and spaces divide nothing
 
-    def merit(delimiter: str) -> tuple[float, float]:
-        rows = [split(line.lstrip("#% "), delimiter) for line in lines]
-        best = 0.0, 0.0
-        for index, header in enumerate(rows[:30]):
-            body = [row for row in rows[index + 1 : index + 60] if len(row) > 1]
-            if _filled(header) > 1 and body and not any(map(looks_like_number, header[1:])):
-                numeric = [sum(map(looks_like_number, row)) / max(1, _filled(row)) for row in body]
-                fitting = sum(len(row) == len(header) and share > 0 for row, share in zip(body, numeric, strict=True))
-                if 2 * len(body) > len(rows[index + 1 : index + 60]) and (delimiter != SPACES or any(numeric)):
-                    best = max(best, (round(fitting / len(body), 1), 1e-9 + sum(numeric) / len(body)))
-        return best
 
-    merits = {delimiter: merit(delimiter) for delimiter in DELIMITERS}
-    chosen = max(merits, key=merits.__getitem__)
-    return chosen if any(merits[chosen]) else ";"  # one column, whose commas and spaces divide nothing
+def _merit(lines: list[str], delimiter: str) -> _Merit:
+    """With the best of the first lines for a header."""
+    rows = [split(line.lstrip("#% "), delimiter) for line in lines]
+    best = _NO_MERIT
+    for index, header in enumerate(rows[:_HEADERS_TRIED]):
+        if _filled(header) < 2 or any(map(looks_like_number, header[1:])):
+            continue
+        below = rows[index + 1 : index + 1 + _ROWS_UNDER_HEADER]
+        body = [row for row in below if len(row) > 1]
+        if 2 * len(body) <= len(below):
+            continue  # the delimiter must divide most of them
+        numeric_shares = [sum(map(looks_like_number, row)) / max(1, _filled(row)) for row in body]
+        if delimiter == SPACES and not any(numeric_shares):
+            continue  # spaces divide any prose
+        fitting = sum(len(row) == len(header) and share > 0 for row, share in zip(body, numeric_shares, strict=True))
+        best = max(best, _Merit(True, round(fitting / len(body), 1), sum(numeric_shares) / len(body)))
+    return best
 
 
 def _rows(path: Path, lines: list[str], delimiter: str) -> list[Row]:
     """The rows that hold anything, each with its line number."""
     if delimiter == SPACES:
-        rows = [
-            (number, split(line.lstrip("#%") if number == 1 else line, SPACES)) for number, line in enumerate(lines, 1)
-        ]
+        lines = [lines[0].lstrip("#%"), *lines[1:]]  # the header may be written as a comment
+        rows = [(number, split(line, SPACES)) for number, line in enumerate(lines, 1)]
     else:
         reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
         try:
@@ -111,7 +140,9 @@ def _rows(path: Path, lines: list[str], delimiter: str) -> list[Row]:
 def _check_quotes(path: Path, rows: list[Row], delimiter: str) -> None:
     """A quote that is left open takes the rows after it into one cell."""
     for number, cells in rows:
-        for cell in (cell for cell in cells if "\n" in cell):
+        for cell in cells:
+            if "\n" not in cell:
+                continue
             swallowed = [line.split(delimiter) for line in cell.split("\n")[1:]]
             if any(len(row) >= max(2, len(cells)) and any(map(looks_like_number, row)) for row in swallowed):
                 message = "a quoted cell runs on over what looks like other rows; close or remove its quote"
@@ -124,46 +155,52 @@ def _filled(cells: list[str]) -> int:
 
 def _header_index(path: Path, rows: list[Row]) -> int:
     """Tell the header from a title above it."""
-    width = Counter(_filled(cells) for _, cells in rows[1:200]).most_common(1)[0][0]
-
-    def is_data(cells: list[str]) -> bool:
-        return not cells[0].startswith("#") and _filled(cells) >= width - 1 and any(map(looks_like_number, cells))
-
-    def heads(index: int) -> bool:
-        cells = rows[index][1]
-        return _filled(cells) >= width - (not cells[0]) and not any(map(looks_like_number, cells[1:] or cells))
-
-    start = next((index for index in range(min(len(rows) - 1, 100)) if heads(index)), None)
-    if start is None or sum(is_data(cells) for _, cells in rows[:start]) > 2:
+    widths = Counter(_filled(cells) for _, cells in rows[1:_ROWS_FOR_WIDTH])
+    [(width, _)] = widths.most_common(1)
+    tried = rows[: min(len(rows) - 1, _LATEST_HEADER)]
+    start = next((index for index, (_, cells) in enumerate(tried) if _could_be_header(cells, width)), None)
+    if start is None or sum(_is_data(cells, width) for _, cells in rows[:start]) > _MOST_DATA_ABOVE_HEADER:
         raise StudyError(
             "found no line that names each column; add one, and with decimal commas use semicolons",
             file=path,
             line=rows[0][0],
         )
-    if width == 1:  # a title is as wide as the header here, so the header is the last line of text
-        while start + 2 < len(rows) and not starts_like_number(rows[start + 1][1][0]) and is_data(rows[-1][1]):
-            if re.fullmatch(r"[(\[].*[)\]]|[<>~].*", text := rows[start + 1][1][0]) or is_no_value(text):
+    _, last_cells = rows[-1]
+    if width == 1 and _is_data(last_cells, width):
+        # A title is as wide as the header here, so the header is the last line of text.
+        for _, cells in rows[start + 1 : -1]:
+            if starts_like_number(cells[0]) or _UNIT_OR_BOUND.fullmatch(cells[0]) or is_no_value(cells[0]):
                 break
             start += 1
     return start
 
 
+def _is_data(cells: list[str], width: int) -> bool:
+    return not cells[0].startswith("#") and _filled(cells) >= width - 1 and any(map(looks_like_number, cells))
+
+
+def _could_be_header(cells: list[str], width: int) -> bool:
+    """The first of several cells may be empty or a number, as above a column of row labels."""
+    names_needed = width if cells[0] else width - 1
+    names = cells[1:] if len(cells) > 1 else cells
+    return _filled(cells) >= names_needed and not any(map(looks_like_number, names))
+
+
 def _passed_over(path: Path, above: list[Row], remarks: list[Row], width: int) -> list[str]:
-    """A note on the lines above the header, and the comments, that have the form of a row."""
+    """A note on the lines above the header, and one on the comments, that have the form of a row."""
 
     def could_be_row(cells: list[str]) -> bool:
-        return len(cells) == width and 2 * sum(map(looks_like_number, cells)) >= width
+        return len(cells) == width and is_half_numbers(cells)
 
-    titles = [number for number, cells in above if could_be_row(cells) and looks_like_number(cells[0])]
-    comments = [number for number, cells in remarks if could_be_row(cells)]
-    return [
-        f"Line {listing(numbers, 5)} of {path.name} could be a row, but {why}, and is left out. {cure}"
-        for numbers, why, cure in (
-            (titles, "stands above the columns' names", "Move it below them, or remove it."),
-            (comments, "starts with #", "Remove the #, or the line."),
-        )
-        if numbers
-    ]
+    def note(lines: list[int], why: str, cure: str) -> str:
+        return f"Line {listing(lines, 5)} of {path.name} could be a row, but {why}, and is left out. {cure}"
+
+    notes = []
+    if titles := [number for number, cells in above if could_be_row(cells) and looks_like_number(cells[0])]:
+        notes.append(note(titles, "stands above the columns' names", "Move it below them, or remove it."))
+    if comments := [number for number, cells in remarks if could_be_row(cells)]:
+        notes.append(note(comments, "starts with #", "Remove the #, or the line."))
+    return notes
 
 
 def _assemble(path: Path, rows: list[Row]) -> Table:
@@ -171,34 +208,45 @@ def _assemble(path: Path, rows: list[Row]) -> Table:
     if len(rows) < 2:
         raise StudyError("a table needs a line of column names and at least one row", file=path)
     start = _header_index(path, rows)
-    header_line, names = rows[start]
-    names = [name.lstrip("#% ") if index == 0 else name for index, name in enumerate(names)]
+    header_line, header = rows[start]
+    names = [header[0].lstrip("#% "), *header[1:]]
     body: list[Row] = []
     remarks: list[Row] = []
-    for row in rows[start + 1 :]:
-        if row[1] != rows[start][1]:
-            (remarks if _is_remark(row[1], len(names)) else body).append(row)
+    for number, cells in rows[start + 1 :]:
+        if cells == header:
+            continue
+        if _is_remark(cells, len(names)):
+            remarks.append((number, cells))
+        else:
+            body.append((number, cells))
     notes = _passed_over(path, rows[:start], remarks, len(names))
-    if len(body) > 1 and not any(map(starts_like_number, body[0][1])) and any(map(looks_like_number, body[1][1])):
-        notes.append(f"Line {body[0][0]} of {path.name} holds no number, and was taken for a row of units.")
-        body = body[1:]
+    if _starts_with_units(body):
+        units_line, _ = body.pop(0)
+        notes.append(f"Line {units_line} of {path.name} holds no number, and was taken for a row of units.")
     if not body:
         raise StudyError("the table has no rows; add some below the column names", file=path, line=header_line)
-    named = max(index for index, name in enumerate(names) if name or not index) + 1
+    width = 1 + max((index for index, name in enumerate(names) if name), default=0)  # without unnamed last columns
     for number, cells in body:
-        if len(cells) < named or any(cells[len(names) :]):
+        if len(cells) < width or any(cells[len(names) :]):
             raise StudyError(
-                f"this row has {len(cells)} cells and the header has {named}; make them agree "
+                f"this row has {len(cells)} cells and the header has {width}; make them agree "
                 "(with decimal commas, separate the columns by semicolons)",
                 file=path,
                 line=number,
             )
-    return Table(
-        path, names[:named], [row[:named] for _, row in body], [number for number, _ in body], header_line, notes=notes
-    )
+    lines = [number for number, _ in body]
+    return Table(path, names[:width], [cells[:width] for _, cells in body], lines, header_line, notes=notes)
+
+
+def _starts_with_units(body: list[Row]) -> bool:
+    """Whether the first row holds no number, and the second does."""
+    if len(body) < 2:
+        return False
+    (_, first), (_, second) = body[:2]
+    return not any(map(starts_like_number, first)) and any(map(looks_like_number, second))
 
 
 def _is_remark(cells: list[str], width: int) -> bool:
     """A comment or a ruled line. A full row that starts with #N/A or #1 is neither."""
     comment = cells[0] == "#" or cells[0].startswith("# ") or (cells[0].startswith("#") and len(cells) != width)
-    return comment or all(re.fullmatch(r"[-=+: ]{3,}|", cell) for cell in cells)
+    return comment or all(_RULED.fullmatch(cell) for cell in cells if cell)

@@ -29,6 +29,12 @@ _ROWS_SAMPLED = 100
 """Enough to see how a column is printed."""
 _LARGEST_TERM = 1e150
 """Past this, sums of squares overflow."""
+_LARGEST_EXPONENT = 300
+"""Of a last digit's worth, so that it stays a finite number."""
+_FLOAT_ROUNDING = 1e-12
+"""A share of a sum that allows for the order in which a spreadsheet added it up."""
+_NEARLY_CERTAIN = 0.99
+"""A chance of 1 marks an agreement that says nothing. Any other stays under it, and so counts for a labelled row."""
 _FUNCTIONS: dict[str, Callable[[Sequence[float]], float]] = {"sum": math.fsum, "mean": statistics.fmean}
 
 
@@ -53,7 +59,7 @@ def set_summaries_aside(table: Table) -> None:
         if _lacks_its_label(table, last, ordinary[:-1]):
             sure[last] = f"the {statistic} of the rows above"
         else:
-            _doubt(table, last, f"holds the {statistic} of the rows above")
+            _warn_of_row(table, last, f"holds the {statistic} of the rows above")
     if sure:
         shown = listing([f"{table.lines[row]} ({what})" for row, what in sure.items()], 5)
         table.notes.append(
@@ -81,12 +87,13 @@ def _labelled_summaries(table: Table, labelled: dict[int, int], ordinary: list[i
     if sure & below:  # a deviation or a maximum goes with its neighbours
         sure |= below
     for row, label in at_an_end.items():
-        if row not in sure and statistic_named(label) in (("sum", "mean") if row in below else ("sum",)):
-            _doubt(table, row, f"is labelled '{label}'")
+        suspect = ("sum", "mean") if row in below else ("sum",)  # a first row called "mean" is often the nominal case
+        if row not in sure and statistic_named(label) in suspect:
+            _warn_of_row(table, row, f"is labelled '{label}'")
     return sorted(sure)
 
 
-def _doubt(table: Table, row: int, why: str) -> None:
+def _warn_of_row(table: Table, row: int, why: str) -> None:
     text = f"Line {table.lines[row]} of {table.path.name} {why}, yet counts as data. If it is a summary, remove it."
     table.notes.append(text)
     table.caveats.append(text)
@@ -96,7 +103,8 @@ def _labelled_rows(table: Table) -> dict[int, int]:
     """The rows that have a summary's label, with its column."""
     size = len(table.rows)
     found: dict[int, int] = {}
-    for row in range(size) if size <= MOST_ROWS else range(size - ROWS_AT_THE_END, size):
+    first = 0 if size <= MOST_ROWS else size - ROWS_AT_THE_END
+    for row in range(first, size):
         for column, cell in enumerate(table.rows[row]):
             if cell and cell[0] not in "0123456789-+." and statistic_named(cell):
                 found.setdefault(row, column)
@@ -109,12 +117,15 @@ def _is_confirmed(table: Table, row: int, labelled: dict[int, int], ordinary: li
     opens_the_row = not any(table.rows[row][:column])
     if opens_the_row and all(looks_like_number(table.rows[other][column]) for other in ordinary[:_ROWS_SAMPLED]):
         return True
-    start = next((other + 1 for other in range(row - 1, -1, -1) if other in labelled), 0)
+    start = row  # of the block, which goes up to the previous labelled row
+    while start > 0 and start - 1 not in labelled:
+        start -= 1
     fewest = 2 if statistic_named(table.rows[row][column]) == "sum" else FEWEST_ROWS
     for rows in (list(range(start, row)), ordinary):
         if len(rows) >= fewest:
             telling = [found for found in _compare(table, row, rows) if found.statistic is None or found.chance < 1]
-            if 2 * sum(found.statistic is not None for found in telling) > len(telling):
+            agreeing = sum(found.statistic is not None for found in telling)
+            if agreeing > len(telling) / 2:
                 return True
     return False
 
@@ -142,7 +153,8 @@ def _compare(table: Table, row: int, others: list[int]) -> Iterator[_Comparison]
     for column, cell in enumerate(table.rows[row]):
         filled = [other for other in others if table.rows[other][column]]
         try:
-            value, values = table.number(row, column), [table.number(other, column) for other in filled]
+            value = table.number(row, column)
+            values = [table.number(other, column) for other in filled]
         except StudyError:
             continue
         counts_rows = all(after - before == 1 for before, after in pairwise([*values, value]))
@@ -156,21 +168,28 @@ def _compare_cell(value: float, values: list[float], unit: float) -> _Comparison
     low, high = min(values), max(values)
     for statistic, function in _FUNCTIONS.items():
         expected = function(values)
-        tolerance = unit / 2 + 1e-12 * abs(expected)
-        if unit < 1:
+        tolerance = unit / 2 + _FLOAT_ROUNDING * abs(expected)
+        if unit < 1:  # the terms were rounded too, and their errors add up as the root of their number
             terms = math.sqrt(len(values)) if statistic == "sum" else 1
             tolerance += min(terms * unit / 2, _ROUNDED_TERMS * abs(expected))
         if abs(value - expected) > tolerance:
             continue
         if low == high == expected or (statistic == "mean" and math.isclose(expected - low, high - expected)):
             return _Comparison(statistic, 1.0)  # the centre point of a design is such a mean
-        if not low <= expected <= high and expected:  # one value in n lies beyond all the others
+        if not low <= expected <= high and expected != 0:  # one value in n lies beyond all the others
             return _Comparison(statistic, min(1.0, tolerance / abs(expected)) / len(values))
-        return _Comparison(statistic, min(0.99, tolerance / (statistics.pstdev(values) or tolerance or 1)))
+        spread = statistics.pstdev(values)
+        if spread == 0:  # constant values, whose sum or mean is off by rounding
+            return _Comparison(statistic, _NEARLY_CERTAIN if tolerance > 0 else 0.0)
+        return _Comparison(statistic, min(_NEARLY_CERTAIN, tolerance / spread))
     return _Comparison(None, 1.0)
 
 
 def _last_digit(cell: str) -> float:
+    """What one unit of a number's last digit is worth: 10 for 1.25e3."""
     decimals = re.search(r"[.,](\d+)(?:[eEdD]|$)", cell)
     exponent = re.search(r"[eEdD]([+-]?\d{1,3})$", cell)
-    return 10.0 ** min(300, (int(exponent[1]) if exponent else 0) - (len(decimals[1]) if decimals else 0))
+    power = int(exponent[1]) if exponent else 0
+    if decimals:
+        power -= len(decimals[1])
+    return 10.0 ** min(_LARGEST_EXPONENT, power)

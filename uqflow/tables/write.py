@@ -15,11 +15,13 @@ from uqflow.numerics.arrays import Array
 from uqflow.tables.numbers import looks_like_number
 
 _CELLS_AT_ONCE = 500_000
+"""A long table is turned into text in pieces of so many cells, which bounds the memory that it takes."""
 
 
 def inert(text: str) -> str:
     """Text behind an apostrophe if a spreadsheet would take it for a formula."""
-    return "'" + text if text.lstrip()[:1] in ("=", "+", "-", "@") and not looks_like_number(text) else text
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not looks_like_number(text)
+    return "'" + text if is_formula else text
 
 
 def active(text: str) -> str:
@@ -46,16 +48,18 @@ def _pieces(columns: list[Array]) -> list[bytes]:
     if columns[0].dtype.kind in "fiu":
         # pydantic's JSON writer prints the shortest exact digits several times faster than repr.
         text = to_json(np.column_stack(columns).tolist(), inf_nan_mode="null")
-        return text[2:-2].replace(b"null", b"").split(b"],[")
+        return text.removeprefix(b"[[").removesuffix(b"]]").replace(b"null", b"").split(b"],[")
     values = [column.tolist() for column in columns]
     known = {value: _cell(value) for column in values for value in set(column)}
-    return list(map(b",".join, zip(*(map(known.__getitem__, column) for column in values), strict=True)))
+    cells = [[known[value] for value in column] for column in values]
+    return [b",".join(row) for row in zip(*cells, strict=True)]
 
 
 def csv_pieces(columns: Mapping[str, Array]) -> Iterator[bytes]:
     """The columns as CSV. A value that does not exist is an empty cell."""
     groups = [list(group) for _, group in groupby(columns.values(), key=lambda column: column.dtype.kind)]
-    size, step = len(groups[0][0]), max(1, _CELLS_AT_ONCE // len(columns))
+    size = len(groups[0][0])
+    step = max(1, _CELLS_AT_ONCE // len(columns))
     yield b",".join(map(_cell, columns)) + b"\n"
     for start in range(0, size, step):
         pieces = [_pieces([column[start : start + step] for column in group]) for group in groups]

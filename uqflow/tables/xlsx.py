@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import io
+import math
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 from xml.sax.saxutils import escape
@@ -16,6 +17,7 @@ from uqflow.numerics.arrays import Array
 
 MAX_UNPACKED = 1 << 30
 MAX_ROWS, MAX_COLUMNS = 1_048_575, 16_384
+"""The size of a sheet in Excel, less the row of names."""
 _SCHEMAS = "http://schemas.openxmlformats.org"
 _LINK = (
     f'<Relationships xmlns="{_SCHEMAS}/package/2006/relationships"><Relationship Id="rId1" '
@@ -60,34 +62,53 @@ def _check_archive(path: Path, data: bytes) -> None:
 def _read(path: Path, data: bytes, sheet: str | None) -> tuple[list[tuple[int, list[str]]], list[str]]:
     import openpyxl
 
-    values, sources = (openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=d) for d in (True, False))
+    # openpyxl gives either the stored values of formulas or their text, so the workbook is opened twice.
+    values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    sources = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=False)
     for page in (*values.worksheets, *sources.worksheets):
         page.reset_dimensions()  # some writers state them wrongly
-    filled = [page.title for page in values.worksheets if any(any(c is not None for c in r) for r in page.values)]
+    filled = [page.title for page in values.worksheets if any(cell is not None for cell in _cells(page))]
     if sheet is not None and sheet not in filled:
         raise StudyError(unknown("sheet", sheet, filled), file=path)
     if not filled:
         return [], []
-    numeric = (name for name in filled if any(isinstance(c, int | float) for row in values[name].values for c in row))
-    rows, title = [], sheet or next(numeric, filled[0])
-    for number, (row, source) in enumerate(zip(values[title].values, sources[title].values, strict=True), 1):
-        if any(
-            cell is None and str(text).startswith("=") and '""' not in text
-            for cell, text in zip(row, source, strict=True)
-        ):
+    notes = []
+    if sheet is None:
+        numeric = (name for name in filled if any(isinstance(cell, int | float) for cell in _cells(values[name])))
+        sheet = next(numeric, filled[0])
+        if len(filled) > 1:
+            notes.append(f"{path.name} has the sheets {listing(filled)}; '{sheet}' was read. Choose one with 'sheet'.")
+    rows = []
+    for number, (row, source) in enumerate(zip(values[sheet].values, sources[sheet].values, strict=True), 1):
+        if any(_lacks_value(cell, text) for cell, text in zip(row, source, strict=True)):
             raise StudyError("a formula has no stored value; open and save the workbook", file=path, line=number)
-        if any(cells := list(map(_text, row))):
+        cells = [_text(cell) for cell in row]
+        if any(cells):
             rows.append((number, cells))
+    return _aligned(rows), notes
+
+
+def _cells(page: Any) -> Iterator[Any]:
+    for row in page.values:
+        yield from row
+
+
+def _lacks_value(value: Any, source: Any) -> bool:
+    """Whether a cell is a formula that was never computed. One that holds "" may have given an empty text."""
+    return value is None and str(source).startswith("=") and '""' not in source
+
+
+def _aligned(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """The rows all of one width, without the empty columns on their left."""
     width = max((len(cells) for _, cells in rows), default=0)
-    margin = min((next(i for i, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
-    note = f"{path.name} has the sheets {listing(filled)}; '{title}' was read. Choose one with 'sheet'."
-    rows = [(number, (cells + [""] * width)[margin:width]) for number, cells in rows]
-    return rows, [note] if sheet is None and len(filled) > 1 else []
+    margin = min((next(place for place, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
+    return [(number, (cells + [""] * width)[margin:width]) for number, cells in rows]
 
 
 def _text(cell: Any) -> str:
     if isinstance(cell, float):  # with an exponent, its point cannot be taken for a mark of thousands
-        return repr(cell) + "e0" * ("e" not in repr(cell))
+        text = repr(cell)
+        return text if "e" in text else text + "e0"
     return "" if cell is None else str(cell).strip()
 
 
@@ -105,7 +126,7 @@ def write_workbook(file: IO[bytes], columns: Mapping[str, Array]) -> None:
             if isinstance(value, str):
                 text = escape(re.sub(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]", "?", value))
                 cells.append(f'<c r="{letter}{number}" t="inlineStr"><is><t xml:space="preserve">{text}</t></is></c>')
-            elif value == value:
+            elif not math.isnan(value):
                 cells.append(f'<c r="{letter}{number}"><v>{value!r}</v></c>')
         return f'<row r="{number}">{"".join(cells)}</row>'.encode()
 
