@@ -8,6 +8,7 @@ from helpers import NORMAL, UNIFORM, compute, inputs_of
 from scipy import stats
 
 from uqflow import StudyError
+from uqflow.inputs import archimedean
 
 THREE = {"a": UNIFORM, "b": {"distribution": "lognormal", "mean": 1, "std": 2}, "c": NORMAL}
 GROUPS = [
@@ -59,6 +60,20 @@ def test_groups_have_their_tau_and_marginals_and_map_back_from_the_tails(group):
     assert np.allclose(inputs.to_normal(inputs.from_normal(far)), far, atol=1e-4)
 
 
+@pytest.mark.parametrize("family", [archimedean.Clayton, archimedean.Gumbel, archimedean.Frank])
+@pytest.mark.parametrize("order", [1, 2, 3, 10, 29])
+def test_each_derivative_of_a_generator_is_the_slope_of_the_one_before(family, order):
+    copula, t, step = family([0, 1], 2.5), np.array([0.05, 1.0, 6.0]), 1e-6
+    before, after = (copula.log_derivative(order, np.log(t * (1 + side * step))) for side in (-1, 1))
+    ratio = np.exp(copula.log_derivative(order + 1, np.log(t)) - copula.log_derivative(order, np.log(t)))
+    assert (before - after) / (2 * step * t) == pytest.approx(ratio, rel=1e-6)
+
+
+@pytest.mark.parametrize("tau", [-0.9, 0.01, 0.5, 0.95])
+def test_franks_theta_has_its_tau_in_openturns(tau):
+    assert ot.FrankCopula(archimedean.frank_theta(tau)).getKendallTau()[0, 1] == pytest.approx(tau, rel=1e-6)
+
+
 def test_a_latin_hypercube_keeps_a_copulas_tail():
     copulas = {"g": {"copula": "clayton", "theta": 3, "inputs": ["a", "b"]}}
     step = {"d": {"design": "lhs", "size": 4000}}
@@ -78,7 +93,8 @@ def test_an_impossible_matrix_gets_a_valid_neighbour():
 @pytest.mark.parametrize("text", ["a,c\n1,0.5\n0.5,1\n", ",c,a\na,0.5,1\nc,1,0.5\n", "name;a;c\na;1;\nc;0,5;1\n"])
 def test_a_matrix_in_a_file(write, text):
     (copula,) = inputs_of(THREE, correlation=str(write(text))).copulas
-    assert copula.columns == [0, 2] and copula.correlation[0, 1] == pytest.approx(2 * np.sin(np.pi / 12))
+    assert copula.columns == [0, 2]
+    assert copula.correlation[0, 1] == pytest.approx(2 * np.sin(np.pi / 12))
 
 
 @pytest.mark.parametrize(

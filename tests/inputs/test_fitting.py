@@ -4,7 +4,7 @@ from helpers import NORMAL, compute
 from scipy import stats
 
 import uqflow
-from uqflow.inputs.fitting import DEFAULT_CANDIDATES, fit_laws
+from uqflow.inputs.fitting import DEFAULT_CANDIDATES, _statistics, fit_laws
 
 
 @pytest.mark.parametrize(
@@ -22,8 +22,17 @@ def test_the_true_law_wins_with_scipys_likelihood(name, truth, fixed):
     values = truth.rvs(1500, random_state=1)
     best = fit_laws(values, DEFAULT_CANDIDATES, np.random.default_rng(0))[0]
     peer = truth.dist(*truth.dist.fit(values, **fixed))
-    assert best.distribution == name and best.p_value > 0.01
+    assert best.distribution == name
+    assert best.p_value > 0.01
     assert best.bic == pytest.approx(len(best.parameters) * np.log(1500) - 2 * peer.logpdf(values).sum(), abs=0.01)
+
+
+def test_the_statistics_are_scipys():
+    values = np.random.default_rng(0).normal(size=40)
+    anderson_darling, kolmogorov_smirnov = _statistics(stats.norm.cdf(values)[None, :])
+    known = {"known_params": {"loc": 0, "scale": 1}, "n_mc_samples": 1}
+    assert anderson_darling[0] == pytest.approx(stats.goodness_of_fit(stats.norm, values, **known).statistic)
+    assert kolmogorov_smirnov[0] == pytest.approx(stats.kstest(values, "norm").statistic)
 
 
 def test_the_tests_allow_for_fitted_parameters():
@@ -49,9 +58,8 @@ def test_fitting_an_output():
     steps = {"runs": {"design": "srs", "size": 3000}, "fit": {"propagation": "fit", "of": "runs"}}
     result = compute({"x": NORMAL}, {"skewed": "exp(x / 2)", "split": "x + 4 * sign(x)"}, steps)["fit"]
     skewed = result.outputs["skewed"]
-    assert skewed["best"] == "lognormal" and skewed["candidates"][0].parameters["sigma_log"] == pytest.approx(
-        0.5, rel=0.05
-    )
+    assert skewed["best"] == "lognormal"
+    assert skewed["candidates"][0].parameters["sigma_log"] == pytest.approx(0.5, rel=0.05)
     assert (
         np.abs(skewed["kernel_density"]["density"] - stats.lognorm(0.5).pdf(skewed["kernel_density"]["x"])).max() < 0.1
     )

@@ -28,7 +28,8 @@ WORDS += ["304 stainless", "normal", "01:30:00", "4.7k", "1 0 0", "2D", "width-f
 @pytest.mark.parametrize(("kind", "text"), [(kind, text) for kind, texts in MEANT.items() for text in texts])
 def test_a_constant_that_reads_as_something_else(kind, text):
     (warning,) = study({"width": NORMAL, "height": text}).warnings
-    assert f"height is the text '{text}'" in warning and f"If it is a {kind}" in warning
+    assert f"height is the text '{text}'" in warning
+    assert f"If it is a {kind}" in warning
 
 
 def test_ordinary_words_and_paths():
@@ -38,7 +39,8 @@ def test_ordinary_words_and_paths():
 def test_a_rank_correlation_that_no_law_can_give():
     """With a share p of ones it is at most sqrt(3 p (1 - p))."""
     (warning,) = study({"a": NORMAL, "b": binary(0.05)}, correlation=[["a", "b", 0.7]]).warnings
-    assert "a and b 0.30, not 0.7" in warning and f"more than {np.sqrt(3 * 0.05 * 0.95):.2f}" in warning
+    assert "a and b 0.30, not 0.7" in warning
+    assert f"more than {np.sqrt(3 * 0.05 * 0.95):.2f}" in warning
 
 
 @pytest.mark.parametrize(
@@ -47,14 +49,16 @@ def test_a_rank_correlation_that_no_law_can_give():
 def test_ties_are_allowed_for(a, b, stated):
     loaded = study({"a": a, "b": b}, correlation=[["a", "b", stated]])
     points = loaded.inputs.sample(100_000, np.random.default_rng(0))
-    assert stats.spearmanr(points).statistic == pytest.approx(stated, abs=0.012) and not loaded.warnings
+    assert stats.spearmanr(points).statistic == pytest.approx(stated, abs=0.012)
+    assert not loaded.warnings
 
 
 def test_a_correlation_that_is_nearly_met_keeps_its_copula():
     loaded = study(
         {"a": NORMAL, "b": {"distribution": "discrete", "values": [*range(6)]}}, correlation=[["a", "b", 0.5]]
     )
-    assert loaded.inputs.copulas[0].correlation[0, 1] == 2 * np.sin(np.pi / 12) and not loaded.warnings
+    assert loaded.inputs.copulas[0].correlation[0, 1] == 2 * np.sin(np.pi / 12)
+    assert not loaded.warnings
 
 
 def test_ties_under_another_copula():

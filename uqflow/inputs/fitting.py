@@ -1,109 +1,78 @@
-"""Fitting candidate laws to a sample, ranking them by BIC, and testing each with its parameters refitted.
+"""Fitting candidate laws to a sample, ranking them by BIC, and testing how well each fits.
 
-The usual laws are fitted by maximum likelihood on all bootstrap samples at once. OpenTURNS' factories, which serve for
-any other law, use moments for several of these, which would distort the BIC (``benchmarks/designs.py fit``).
+For a law with k parameters fitted to n values, BIC = k ln n - 2 ln(likelihood); the lowest is the best.
+
+The tables of the Anderson-Darling and Kolmogorov-Smirnov tests do not hold for a law that was fitted to the same
+values, so their p-values come from a parametric bootstrap, as described in [SciPy-goodness-of-fit]: draw samples from
+the fitted law, fit it again to each, and see how often it fits them as badly as it fits the data. SciPy's function
+is not used because it takes SciPy's laws only, and draws its own samples for each statistic.
+
+The usual laws are fitted in ``estimators.py``, to all the samples at once. Any other is fitted by its OpenTURNS
+factory. Some of those match moments, which gives a lower likelihood and so a worse BIC than the law deserves
+(``benchmarks/designs.py fit``).
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
-from scipy import special
 
 from uqflow.errors import StudyError, unknown
 from uqflow.inputs.catalogue import LAWS
+from uqflow.inputs.estimators import ESTIMATORS, Estimate
 from uqflow.inputs.law import Law
 from uqflow.inputs.openturns_laws import wrap
 from uqflow.numerics.arrays import Array, Rng
 
 DEFAULT_CANDIDATES = ("normal", "lognormal", "uniform", "weibull", "gamma", "exponential", "gumbel")
 FEWEST = 5
+"""Values that a fit needs: one more than the four parameters of a beta law."""
 MOST_TESTED = 2000
+"""The tests use a random part of a larger sample, since the bootstrap fits its size 400 times over."""
 _RESAMPLES = 399
+"""With the data that makes 400 samples, so a p-value is a multiple of 0.0025, and one of 0.05 has an error of 0.01."""
+_REJECTED = 0.05
+"""The customary level of a test. A best law with a smaller p-value gets a warning."""
+_FEW = 30
+"""A sample under this size gets a warning even if its best law passes, as most laws then would. A rule of thumb."""
+_LEAST_PROBABILITY = 1e-16
+"""Probabilities are kept this far from 0 and 1, the closest that a double gets to 1, so that logarithms are finite."""
 _BY_OPENTURNS = {"triangular": "Triangular", "beta": "Beta"}
-
-Estimate = tuple[dict[str, Array], Array, Array]
-"""For each row of samples: the parameters as (m, 1) arrays, and the CDF and log density at its values."""
+"""The laws of the catalogue that OpenTURNS fits, with their class names."""
 
 
-def _mean(x: Array) -> Array:
-    return x.mean(axis=1, keepdims=True)
+@dataclass
+class Candidate:
+    """One law, fitted and tested."""
+
+    distribution: str
+    parameters: dict[str, float]
+    bic: float
+    p_value: float
+    """Of the Anderson-Darling test."""
+    ks_p_value: float
+    """Of the Kolmogorov-Smirnov test."""
+    law: Law = field(metadata={"hidden": True})
+
+    def __str__(self) -> str:
+        return f"{self.distribution} ({', '.join(f'{key} {value:.5g}' for key, value in self.parameters.items())})"
 
 
-def _normal(x: Array) -> Estimate:
-    mean, std = _mean(x), x.std(axis=1, keepdims=True)
-    z = (x - mean) / std
-    return {"mean": mean, "std": std}, special.ndtr(z), -(z**2) / 2 - np.log(std * np.sqrt(2 * np.pi))
+class FitAccount(TypedDict):
+    """How an input's law was chosen from measurements, as results.json shows it."""
 
-
-def _uniform(x: Array) -> Estimate:
-    """The ends are moved out by one mean gap, which makes them unbiased."""
-    gap = np.ptp(x, axis=1, keepdims=True) / (x.shape[1] - 1)
-    low, high = x.min(axis=1, keepdims=True) - gap, x.max(axis=1, keepdims=True) + gap
-    return {"min": low, "max": high}, (x - low) / (high - low), np.broadcast_to(-np.log(high - low), x.shape)
-
-
-def _gumbel(x: Array) -> Estimate:
-    least, spread = x.min(axis=1, keepdims=True), x.std(axis=1, keepdims=True)
-    y = (x - least) / spread
-    scale = np.full_like(least, np.sqrt(6) / np.pi)
-    for _ in range(12):
-        tilt = np.exp(-y / scale)
-        first, second = _mean(y * tilt) / _mean(tilt), _mean(y * y * tilt) / _mean(tilt)
-        scale = np.maximum(scale - (scale - _mean(y) + first) / (1 + (second - first**2) / scale**2), scale / 3)
-    mode = -scale * np.log(_mean(np.exp(-y / scale)))
-    z = (y - mode) / scale
-    parameters = {"mode": least + spread * mode, "scale": spread * scale}
-    return parameters, np.exp(-np.exp(-z)), -z - np.exp(-z) - np.log(spread * scale)
-
-
-def _lognormal(x: Array) -> Estimate:
-    normal, cdf, density = _normal(np.log(x))
-    return {"mu_log": normal["mean"], "sigma_log": normal["std"]}, cdf, density - np.log(x)
-
-
-def _loguniform(x: Array) -> Estimate:
-    ends, cdf, density = _uniform(np.log(x))
-    return {name: np.exp(value) for name, value in ends.items()}, cdf, density - np.log(x)
-
-
-def _weibull(x: Array) -> Estimate:
-    gumbel, cdf, density = _gumbel(-np.log(x))
-    return {"shape": 1 / gumbel["scale"], "scale": np.exp(-gumbel["mode"])}, 1 - cdf, density - np.log(x)
-
-
-def _exponential(x: Array) -> Estimate:
-    rate = 1 / _mean(x)
-    return {"rate": rate}, -np.expm1(-rate * x), np.log(rate) - rate * x
-
-
-def _gamma(x: Array) -> Estimate:
-    ratio = x / _mean(x)
-    gap = _mean(ratio - 1 - np.log(ratio))
-    shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)
-    shape = np.where(shape < 1e6, shape, np.nan)  # as good as normal, and the formulas cancel
-    for _ in range(4):
-        shape -= (np.log(shape) - special.digamma(shape) - gap) / (1 / shape - special.polygamma(1, shape))
-    density = shape * np.log(shape * ratio) - shape * ratio - special.gammaln(shape) - np.log(x)
-    return {"shape": shape, "scale": _mean(x) / shape}, special.gammainc(shape, shape * ratio), density
-
-
-_ESTIMATORS: dict[str, Callable[[Array], Estimate]] = {
-    "normal": _normal,
-    "lognormal": _lognormal,
-    "uniform": _uniform,
-    "loguniform": _loguniform,
-    "weibull": _weibull,
-    "gamma": _gamma,
-    "exponential": _exponential,
-    "gumbel": _gumbel,
-}
+    size: int
+    """The number of measurements."""
+    candidates: list[Candidate]
+    """The best first."""
+    warnings: list[str]
 
 
 def _factory(name: str) -> Any:
+    """OpenTURNS' factory class for a law, or None."""
     import openturns as ot
 
     return getattr(ot, f"{_BY_OPENTURNS.get(name, name)}Factory", None)
@@ -111,71 +80,75 @@ def _factory(name: str) -> Any:
 
 def check_candidates(names: Sequence[str]) -> None:
     for index, name in enumerate(names):
-        if name not in _ESTIMATORS and not ((factory := _factory(name)) and hasattr(factory, "build")):
-            raise StudyError(unknown("law to fit", name, [*_ESTIMATORS, *_BY_OPENTURNS]), "candidates", index)
+        if name not in ESTIMATORS and not hasattr(_factory(name), "build"):
+            raise StudyError(unknown("law to fit", name, [*ESTIMATORS, *_BY_OPENTURNS]), "candidates", index)
 
 
-@dataclass
-class Candidate:
-    distribution: str
-    parameters: dict[str, float]
-    bic: float
-    p_value: float
-    """Of the Anderson-Darling test."""
-    ks_p_value: float
-    law: Law = field(metadata={"hidden": True})
-
-    def __str__(self) -> str:
-        return f"{self.distribution} ({', '.join(f'{key} {value:.5g}' for key, value in self.parameters.items())})"
+def _fit(name: str, samples: Array) -> tuple[Estimate, Law]:
+    """The estimates for each of the (m, n) samples, and the law fitted to the first."""
+    if name not in ESTIMATORS:
+        return _fit_by_openturns(name, samples)
+    estimate = ESTIMATORS[name](samples)
+    options = LAWS[name].model_validate({"distribution": name} | estimate.first_parameters())
+    return estimate, options.law()
 
 
-def _estimate(name: str, samples: Array) -> tuple[Estimate, Law]:
-    """The estimates for every row, and the law of the first."""
-    if name in _ESTIMATORS:
-        estimate = _ESTIMATORS[name](samples)
-        first = {key: float(value[0, 0]) for key, value in estimate[0].items()}
-        return estimate, LAWS[name].model_validate({"distribution": name} | first).law()
+def _fit_by_openturns(name: str, samples: Array) -> tuple[Estimate, Law]:
     fitted = [_factory(name)().build(row[:, None]) for row in samples]
     if not fitted[0].isContinuous():
         raise ValueError("a discrete law has no density to compare")
-    cdf, density = (
-        np.array([np.ravel(getattr(law, method)(row[:, None])) for law, row in zip(fitted, samples, strict=True)])
-        for method in ("computeCDF", "computeLogPDF")
-    )
-    names = fitted[0].getParameterDescription()
-    return (dict(zip(names, np.array(fitted[0].getParameter())[:, None, None], strict=True)), cdf, density), wrap(
-        fitted[0]
-    )
+    pairs = list(zip(fitted, samples, strict=True))
+    cdf = np.array([np.ravel(law.computeCDF(row[:, None])) for law, row in pairs])
+    log_density = np.array([np.ravel(law.computeLogPDF(row[:, None])) for law, row in pairs])
+    named = zip(fitted[0].getParameterDescription(), fitted[0].getParameter(), strict=True)
+    parameters = {key: np.array([[value]]) for key, value in named}  # only those of the first sample are ever read
+    return Estimate(parameters, cdf, log_density), wrap(fitted[0])
 
 
-def _distances(cdf: Array) -> Array:
-    """The Anderson-Darling and Kolmogorov-Smirnov statistics of each row."""
-    u, n = np.sort(np.clip(cdf, 1e-16, 1 - 1e-16), axis=1), cdf.shape[1]
-    ranks = np.arange(1, n + 1)
-    darling = -n - ((2 * ranks - 1) * (np.log(u) + np.log1p(-u[:, ::-1]))).mean(axis=1)
-    return np.array([darling, np.maximum(ranks / n - u, u - (ranks - 1) / n).max(axis=1)])
+def _statistics(cdf: Array) -> tuple[Array, Array]:
+    """The Anderson-Darling and Kolmogorov-Smirnov statistics, each (m,), from the (m, n) fitted probabilities.
+
+    With the probabilities of a sample in order, u_1 <= ... <= u_n:
+
+        A^2 = -n - (1 / n) sum_i (2 i - 1) (ln u_i + ln(1 - u_(n+1-i)))
+        D = max_i max(i / n - u_i, u_i - (i - 1) / n)
+    """
+    n = cdf.shape[1]
+    u = np.sort(np.clip(cdf, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY), axis=1)
+    i = np.arange(1, n + 1)
+    anderson_darling = -n - ((2 * i - 1) * (np.log(u) + np.log1p(-u[:, ::-1]))).mean(axis=1)
+    kolmogorov_smirnov = np.maximum(i / n - u, u - (i - 1) / n).max(axis=1)
+    return anderson_darling, kolmogorov_smirnov
+
+
+def _p_value(statistics: Array) -> float:
+    """The share of the samples that fit as badly as the first, which is the data and counts itself.
+
+    A sample whose fit has failed has a statistic of NaN, and is left out.
+    """
+    return (statistics >= statistics[0]).sum() / np.isfinite(statistics).sum()
 
 
 def _candidate(name: str, values: Array, tested: Array, rng: Rng) -> Candidate:
-    (parameters, _, density), law = _estimate(name, values[None, :])
-    bic = len(parameters) * np.log(len(values)) - 2 * density.sum()
+    """A law fitted to all the ``values``, and tested on the ``tested`` ones among them."""
+    estimate, law = _fit(name, values[None, :])
+    bic = len(estimate.parameters) * np.log(len(values)) - 2 * estimate.log_density.sum()
     if not np.isfinite(bic):
         raise ValueError("the law cannot give these values")
     resamples = law.from_normal(rng.standard_normal((_RESAMPLES, len(tested))))
-    distances = _distances(_estimate(name, np.vstack([tested, resamples]))[0][1])
-    p_values = (distances >= distances[:, :1]).sum(axis=1) / np.isfinite(distances).sum(axis=1)
-    return Candidate(
-        name, {key: float(value[0, 0]) for key, value in parameters.items()}, bic, p_values[0], p_values[1], law
-    )
+    refitted, _ = _fit(name, np.vstack([tested, resamples]))
+    anderson_darling, kolmogorov_smirnov = _statistics(refitted.cdf)
+    parameters = estimate.first_parameters()
+    return Candidate(name, parameters, bic, _p_value(anderson_darling), _p_value(kolmogorov_smirnov), law)
 
 
 def fit_laws(values: Array, names: Sequence[str], rng: Rng) -> list[Candidate]:
-    """The candidates that can give these values, the best first. Beyond 2,000 values the tests use that many."""
+    """Those of the named laws that can give the (n,) values, fitted and tested, the best first."""
     tested = values if len(values) <= MOST_TESTED else rng.choice(values, MOST_TESTED, replace=False)
     candidates = []
     for name in dict.fromkeys(names):
         if name == "exponential" and values.min() < 0:
-            continue
+            continue  # the other positive laws take logarithms, and so fail by themselves
         try:
             with np.errstate(all="ignore"):
                 candidates.append(_candidate(name, values, tested, rng))
@@ -185,13 +158,14 @@ def fit_laws(values: Array, names: Sequence[str], rng: Rng) -> list[Candidate]:
 
 
 def fit_warnings(name: str, size: int, candidates: Sequence[Candidate]) -> list[str]:
+    """A warning if the best law is rejected, or if there are too few values for a test to reject it."""
     best = candidates[0]
-    if best.p_value < 0.05:
+    if best.p_value < _REJECTED:
         return [
             f"The best law for {name}, {best.distribution}, is rejected by its test (p = {best.p_value:.2g}); "
             "do not rely on its tails."
         ]
-    if size < 30:
+    if size < _FEW:
         return [
             f"With {size} values of {name}, the tests can hardly tell laws apart, and the fitted tails are uncertain."
         ]
