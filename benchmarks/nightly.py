@@ -11,17 +11,20 @@ from contextlib import chdir
 from dataclasses import dataclass, field
 from itertools import permutations, product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from common import header, row
 
 from uqflow.monitor import Monitor
-from uqflow.nightly.compare import compare
+from uqflow.nightly.compare import Night, compare
 from uqflow.nightly.findings import Findings, judge
+from uqflow.nightly.step_runs import Solver
 from uqflow.nightly.suite import run_night
-from uqflow.study.study import load_study
+from uqflow.study.study import Study, load_study
 
 NIGHTS, CHANGED_NIGHTS = 24, 3
+FALSE_ALARM = 0.01
 NORMALS = {name: {"distribution": "normal", "mean": 0, "std": 1} for name in "abc"}
 ANGLES = {name: {"distribution": "uniform", "min": -np.pi, "max": np.pi} for name in "abc"}
 ISHIGAMI = "np.sin(a) + (7 - 2 * k) * np.sin(b) ** 2 + 0.1 * c**4 * np.sin(a)"
@@ -127,9 +130,15 @@ KINDS = {
 }
 
 
+class Run(NamedTuple):
+    study: Study
+    record: Night
+    solver: Solver
+
+
 def night(kind, seed, changed, directory):
-    """A study, the record of its run, and its solver."""
-    rng, output = np.random.default_rng([seed, 1]), compile(kind.output, "output", "eval")
+    rng = np.random.default_rng([seed, 1])
+    output = compile(kind.output, "output", "eval")
 
     def solver(a, b, c):
         return eval(output, {"np": np, "a": a, "b": b, "c": c, "k": changed, "e": rng.standard_normal(len(a))})
@@ -138,14 +147,13 @@ def night(kind, seed, changed, directory):
     study = load_study({"seed": seed, "inputs": kind.inputs, "model": model, "steps": kind.steps})
     study.document.content["model"]["python"] = "solver"  # a baseline holds a digest of it
     with run_night(study, directory, Monitor(), report=False) as (record, _, runner):
-        return study, record, runner
+        return Run(study, record, runner)
 
 
 def check(baseline, tonight):
-    study, record, solver = tonight
     findings = Findings()
-    compare(study, baseline[1].snapshot, record, solver, findings)
-    judge([findings], 0.01)
+    compare(tonight.study, baseline.record.snapshot, tonight.record, tonight.solver, findings)
+    judge([findings], FALSE_ALARM)
     return findings
 
 
@@ -159,8 +167,8 @@ def measure(kind, nights, changed_nights=CHANGED_NIGHTS):
         Path("observed.csv").write_text(OBSERVED)
         usual = [night(kind, seed, 0, Path(folder, "out")) for seed in range(nights)]
         changed = [night(kind, nights + seed, 1, Path(folder, "out")) for seed in range(changed_nights)]
-        for _, record, _ in usual + changed:
-            for name, fields in record.fields.items():
+        for run in usual + changed:
+            for name, fields in run.record.fields.items():
                 assert "error" not in fields, f"{name}: {fields['error']}"
         return alarm_rate(permutations(usual, 2)), alarm_rate(product(usual, changed))
 

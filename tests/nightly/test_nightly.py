@@ -2,6 +2,7 @@ import json
 import shutil
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from helpers import NORMAL, UNIFORM
 
@@ -37,12 +38,14 @@ def test_a_drift_inside_the_noise_is_caught_although_the_ledger_cannot_see_it(pr
     project.cli("baseline", "study.yaml")
     first = (project.folder / "study.baseline.json").read_bytes()
     project.cli("baseline", "study.yaml")
-    assert (project.folder / "study.baseline.json").read_bytes() == first and b"\n     [0.2],\n" in first
+    assert (project.folder / "study.baseline.json").read_bytes() == first
+    assert b"\n     [0.2],\n" in first
     assert check(project)[0] == 0
     project.write("k", "1.005")
     assert project.run().runs["executed"] == 0
     code, output = check(project)
-    assert code == 1 and "row 1: y 0.2 -> 0.201 (+0.5%) at x = 0.2" in output
+    assert code == 1
+    assert "row 1: y 0.2 -> 0.201 (+0.5%) at x = 0.2" in output
 
 
 @pytest.mark.parametrize(
@@ -76,7 +79,8 @@ def test_regressions(project, before, after, size, message):
     assert check(project)[0] == 0
     library_study(project, after, size)
     code, output = check(project)
-    assert code == 1 and message in output
+    assert code == 1
+    assert message in output
 
 
 def test_last_bits_are_no_regression(project):
@@ -87,15 +91,20 @@ def test_last_bits_are_no_regression(project):
 
 @pytest.mark.parametrize("stochastic", [False, True])
 def test_other_points_or_a_random_solver_are_compared_statistically(project, stochastic):
-    body = "K * (10 + x)" + " + np.random.default_rng(int(K * 1e9)).normal(size=len(x))" * stochastic
+    body = "K * (10 + x)"
+    if stochastic:
+        body += " + np.random.default_rng(int(K * 1e9)).normal(size=len(x))"
     recorded(project, body, 200, stochastic=stochastic)
-    library_study(project, body, 200, seed=int(not stochastic), stochastic=stochastic)
+    library_study(project, body, 200, seed=0 if stochastic else 1, stochastic=stochastic)
     project.write("k", "1.00001")
     code, output = check(project)
-    assert code == 0 and "statistically" in output and "at most 1%" in output
+    assert code == 0
+    assert "statistically" in output
+    assert "at most 1%" in output
     project.write("k", "1.06")
     code, output = check(project)
-    assert code == 1 and "The mean of y went from" in output
+    assert code == 1
+    assert "The mean of y went from" in output
 
 
 def test_holm_shares_the_rate_over_the_suite():
@@ -106,12 +115,26 @@ def test_holm_shares_the_rate_over_the_suite():
     assert [findings.verdict for findings in suite] == ["regression", "pass", "pass"]
 
 
+def test_an_unchanged_suite_raises_alarms_at_the_stated_rate():
+    """Holm's procedure first rejects at rate / m, so m independent tests raise an alarm with 1 - (1 - rate / m)^m."""
+    alarms = []
+    for p_values in np.random.default_rng(0).uniform(size=(4000, 5)):
+        findings = Findings()
+        for p_value in p_values:
+            findings.test(p_value, "moved", "step")
+        judge([findings], 0.2)
+        alarms.append(findings.verdict != "pass")
+    assert np.mean(alarms) == pytest.approx(1 - (1 - 0.2 / 5) ** 5, abs=0.02)
+
+
 def test_a_changed_study_and_a_missing_step_or_baseline_never_pass(project):
     library_study(project)
-    assert check(project)[0] == 1 and "no baseline" in check(project)[1]
+    assert check(project)[0] == 1
+    assert "no baseline" in check(project)[1]
     recorded(project)
     library_study(project, size=51)
-    assert check(project)[0] == 1 and "differs from its baseline in: step runs" in check(project)[1]
+    assert check(project)[0] == 1
+    assert "differs from its baseline in: step runs" in check(project)[1]
     library_study(project, steps={"runs": {"design": "srs", "size": 50, "quality": False}})
     assert "summary: This step is missing" in check(project)[1]
 
@@ -124,7 +147,8 @@ def test_a_slower_solver_is_reported(project):
     path.write_text(json.dumps(json.loads(path.read_text()) | {"seconds": 0.1}))
     project.write("k", "0.4")
     code, output = check(project)
-    assert code == 0 and "The solver is slower" in output
+    assert code == 0
+    assert "The solver is slower" in output
 
 
 @pytest.mark.parametrize(
@@ -142,7 +166,8 @@ def test_a_slower_solver_is_reported(project):
 def test_expect(project, expect, message):
     recorded(project, steps={"runs": {"design": "lhs", "size": 50}, "summary": SUMMARY["summary"] | {"expect": expect}})
     code, output = check(project)
-    assert code == bool(message) and (message or "pass") in output
+    assert code == bool(message)
+    assert (message or "pass") in output
     assert bool(project.run().warnings) == bool(message)
 
 
@@ -154,10 +179,13 @@ def test_a_suite_goes_on_past_a_broken_study(project):
     shutil.copy(project.folder / "study.baseline.json", project.folder / "gone.baseline.json")
     project.cli("check", ".")
     done = project.cli("check", ".", "--junit", "junit.xml")
-    assert done.exit_code == 1 and "1 of 3 studies pass, 2 error" in done.output
+    assert done.exit_code == 1
+    assert "1 of 3 studies pass, 2 error" in done.output
     junit = ElementTree.parse(project.folder / "junit.xml").getroot()
     assert (junit.get("tests"), junit.get("errors"), junit.get("failures")) == ("5", "2", "0")
     assert len(project.lines("results/study/history.jsonl")) == 2
     page = (project.folder / "results/check.html").read_text()
-    assert "summary: mean of y" in page and "<svg" in page and "&lt;nromal&gt;" in page
+    assert "summary: mean of y" in page
+    assert "<svg" in page
+    assert "&lt;nromal&gt;" in page
     assert project.cli("check", "a").exit_code == 2

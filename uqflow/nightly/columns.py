@@ -1,6 +1,7 @@
 """Runs as a table of numbers: a column for each scalar output, and a fixed set of columns for each series.
 
-No column of a series moves further than the curve itself does, so that one tolerance serves them all.
+A series' columns are named ``output:part``. No part moves further than the curve itself does, so that one tolerance
+serves them all.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from uqflow.models.series import Series
 from uqflow.numerics.arrays import Array
 
 _STRETCHES = 8
+"""A series is cut into so many. Each adds three columns, and places a change more exactly. Baselines fix the number."""
 _PARTS = [
     *("min", "max", "mean", "end"),
     *(f"{k}/{_STRETCHES}" for k in range(_STRETCHES + 1)),
@@ -31,8 +33,13 @@ def part_of(column: str) -> str:
     return column.partition(":")[2]
 
 
+def is_overall(column: str) -> bool:
+    """Whether a column is a scalar output, or an extreme or the mean of a whole series."""
+    return part_of(column) in ("", "min", "max", "mean")
+
+
 def _interpolated(times: Array, values: Array, instants: Array) -> Array:
-    """The (n, m) values at other times."""
+    """The (n, m) values of n curves, interpolated at k instants: (n, k). ``np.interp`` takes one curve at a time."""
     places = np.interp(instants, times, np.arange(len(times)))
     below = np.floor(places).astype(int)
     above = np.minimum(below + 1, len(times) - 1)
@@ -40,10 +47,11 @@ def _interpolated(times: Array, values: Array, instants: Array) -> Array:
 
 
 def _summaries(times: Array, values: Array) -> Array:
-    """``_PARTS`` for (n, m) values on shared times.
+    """The (n, parts) summaries of n curves, from their (n, m) values at m shared times.
 
     The span is cut into even stretches. A stretch's mean shows a broad change between its ends; its bend, which is
-    half the curve's greatest distance from the chord, shows a spike or a ripple.
+    half the curve's greatest distance from the chord, shows a spike or a ripple. It is halved because the
+    curve and the chord may each move by the tolerance.
     """
     instants = np.linspace(times[0], times[-1], _STRETCHES + 1)
     ends = _interpolated(times, values, instants)
@@ -51,7 +59,7 @@ def _summaries(times: Array, values: Array) -> Array:
     parts = [values.min(axis=1), values.max(axis=1), mean, np.full(len(values), times[-1]), *ends.T]
     for k, (start, end) in enumerate(pairwise(instants)):
         inside = (times > min(start, end)) & (times < max(start, end))
-        shares = np.concatenate([[0], (times[inside] - start) / (end - start or 1), [1]])
+        shares = np.concatenate([[0], (times[inside] - start) / (end - start), [1]])  # none inside if end == start
         curve = np.column_stack([ends[:, k], values[:, inside], ends[:, k + 1]])
         chord = curve[:, :1] + shares * (curve[:, -1:] - curve[:, :1])
         parts += [np.trapezoid(curve, shares), np.abs(curve - chord).max(axis=1) / 2]
@@ -59,8 +67,9 @@ def _summaries(times: Array, values: Array) -> Array:
 
 
 def _series_table(series: Series, ok: Array) -> Array:
-    table, rows = np.full((len(ok), len(_PARTS)), np.nan), np.flatnonzero(ok)
-    if isinstance(series.values, np.ndarray) and rows.size:
+    table = np.full((len(ok), len(_PARTS)), np.nan)
+    rows = np.flatnonzero(ok)
+    if isinstance(series.values, np.ndarray) and rows.size:  # all the runs have the same times
         table[rows] = _summaries(series.times[0], series.values[rows])
     else:
         for row in rows.tolist():
@@ -70,7 +79,8 @@ def _series_table(series: Series, ok: Array) -> Array:
 
 def tabulate(runs: Runs) -> tuple[list[str], Array]:
     """The columns' names, and their values with a row for each run; NaN where it failed."""
-    names, parts = list(runs.scalars), [np.empty((len(runs), 0)), *runs.scalars.values()]
+    names = list(runs.scalars)
+    parts = [np.empty((len(runs), 0)), *runs.scalars.values()]  # if all runs failed, there may be no output
     for name, series in runs.series.items():
         names += [f"{name}:{part}" for part in _PARTS]
         parts.append(_series_table(series, runs.ok))
@@ -81,4 +91,4 @@ def select(values: Array, names: Sequence[str], wanted: Sequence[str]) -> Array:
     """The wanted columns of a table, which are the last axis; NaN for one that it lacks."""
     padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)
     places = {name: place for place, name in enumerate(names)}
-    return padded[..., [places.get(name, -1) for name in wanted]]
+    return padded[..., [places.get(name, -1) for name in wanted]]  # the last column is the NaN

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from uqflow.study.revisions import Change
 
 Kind = Literal["error", "no baseline", "study changed", "regression", "method changed", "note"]
 _BY_WEIGHT: tuple[Kind, ...] = ("error", "no baseline", "study changed", "regression", "method changed")
+"""The kinds that fail a check. A study's verdict is the first of them that it has."""
 
 
 @dataclass(frozen=True)
@@ -22,30 +24,46 @@ class Finding:
         return f"{self.step}: {self.text}" if self.step else self.text
 
 
+class PendingTest(NamedTuple):
+    p_value: float
+    finding: Finding
+    """What is found if the p-value is too small."""
+
+
 @dataclass
 class Findings:
+    """Those of one study."""
+
     found: list[Finding] = field(default_factory=list)
-    tests: list[tuple[float, Finding]] = field(default_factory=list)
-    """A p-value, and what is found if it is too small."""
-    estimates: bool = False
-    exact: bool = False
-    """Whether any runs were compared one by one."""
+    tests: list[PendingTest] = field(default_factory=list)
+    any_results_compared: bool = False
+    any_runs_compared: bool = False
+    """One by one."""
 
     def add(self, kind: Kind, text: str, step: str = "") -> None:
         self.found.append(Finding(kind, text, step))
 
     def test(self, p_value: float, text: str, step: str, kind: Kind = "regression", advice: str = "") -> None:
-        if p_value >= 0:  # NaN where both sides are one constant
-            self.tests.append((p_value, Finding(kind, f"{text} (p = {p_value:.1g}).{advice}", step)))
+        """Leave a test for ``judge``. One with no p-value, as where both sides are one constant, is dropped."""
+        if not math.isnan(p_value):
+            self.tests.append(PendingTest(p_value, Finding(kind, f"{text} (p = {p_value:.1g}).{advice}", step)))
 
     @property
     def verdict(self) -> str:
-        return next((kind for kind in _BY_WEIGHT if any(finding.kind == kind for finding in self.found)), "pass")
+        kinds = {finding.kind for finding in self.found}
+        return next((kind for kind in _BY_WEIGHT if kind in kinds), "pass")
 
     @property
     def compared(self) -> str:
-        ways = " and ".join(["run by run"] * self.exact + ["statistically"] * bool(self.tests))
-        return ways or ("by estimates" if self.estimates else "nothing")
+        """How the study was compared, for the table of a check."""
+        ways = []
+        if self.any_runs_compared:
+            ways.append("run by run")
+        if self.tests:
+            ways.append("statistically")
+        if ways:
+            return " and ".join(ways)
+        return "by estimates" if self.any_results_compared else "nothing"
 
 
 @dataclass
@@ -57,6 +75,7 @@ class StepFindings:
     changes: list[Change]
     """In the step's method, or in one that it rests on, since the baseline was recorded."""
     _told: bool = False
+    """The user has already been told of those changes."""
 
     @property
     def revised(self) -> bool:
@@ -66,10 +85,10 @@ class StepFindings:
         self.findings.add(kind, text, self.step)
 
     def compared_runs(self) -> None:
-        self.findings.exact = True
+        self.findings.any_runs_compared = True
 
     def compared_results(self) -> None:
-        self.findings.estimates = True
+        self.findings.any_results_compared = True
 
     def _upgrade(self) -> str:
         return f"uqflow's method changed since the baseline ({'; '.join(change.why for change in self.changes)})"
@@ -95,10 +114,11 @@ class StepFindings:
             self.add("note", text)
 
     def test(self, p_value: float, text: str) -> None:
-        self.findings.test(p_value, text, self.step, *self._blame())
+        kind, advice = self._blame()
+        self.findings.test(p_value, text, self.step, kind, advice)
 
     def runs_moved(self, text: str) -> None:
-        """At the same points no method has a part, but a reader has."""
+        """Runs differ at the same points. No method can cause that, but a change in how outputs are read can."""
         if any(change.effect == "readings" for change in self.changes):
             self.change(text)
         else:
@@ -112,9 +132,15 @@ class StepFindings:
 
 
 def judge(suite: Sequence[Findings], false_alarm: float) -> None:
-    """Holm's procedure: if nothing has changed, the chance of any alarm in the suite is at most ``false_alarm``."""
-    tests = sorted(((p, finding, owner) for owner in suite for p, finding in owner.tests), key=lambda test: test[0])
-    for index, (p_value, finding, owner) in enumerate(tests):
-        if p_value > false_alarm / (len(tests) - index):
+    """Turn a suite's tests into findings. If nothing has changed, the chance of any is at most ``false_alarm``.
+
+    Holm's procedure, as given in [R-mutoss-holm]: with the m p-values in rising order, reject the i-th as long as
+    p_i <= false_alarm / (m - i + 1). The bound holds however the tests depend on each other, as those of one table
+    of runs do. It does need each p-value to be valid, which is why the tests err on the side of large ones.
+    """
+    tests = [(test, owner) for owner in suite for test in owner.tests]
+    tests.sort(key=lambda pair: pair[0].p_value)
+    for rejected, (test, owner) in enumerate(tests):
+        if test.p_value > false_alarm / (len(tests) - rejected):
             break
-        owner.found.append(finding)
+        owner.found.append(test.finding)

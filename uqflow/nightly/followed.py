@@ -14,9 +14,11 @@ from uqflow.study.steps import Step
 _WIDTH_OF_INTERVAL = 3.92
 """Of a 95% interval, in standard errors."""
 _MOST_OTHERS = 100
+"""Numbers of a result that are held beside those that its method follows. It bounds the size of a baseline."""
 _LONGEST_LIST = 4
 """A longer list, such as a statistic over time, is held as its mean size."""
 _NOT_FOLLOWED = {"warnings", "convergence", "failures", "quality", "time"}
+"""Fields that describe how an answer was reached, or its axis, and are no answer themselves."""
 
 
 def followed(step: Step, result: Result, fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -26,31 +28,35 @@ def followed(step: Step, result: Result, fields: Mapping[str, Any]) -> dict[str,
     if isinstance(fields.get("converged"), bool):
         entry["converged"] = fields["converged"]
     if step.family not in ("design", "metamodel") and "metamodel" not in fields:
-        entry["others"] = dict(islice(_leaves(fields, ""), _MOST_OTHERS))
+        entry["others"] = dict(islice(_leaves(fields, ()), _MOST_OTHERS))
     return entry
 
 
-def _leaves(node: Any, path: str) -> Iterator[tuple[str, float]]:
-    """Each number in a result that is not a count, by its dotted path."""
+def _leaves(node: Any, keys: tuple[str, ...]) -> Iterator[tuple[str, float]]:
+    """Each number in a result that is not a count, by its dotted path. ``keys`` lead to this node."""
     if isinstance(node, float):
-        yield path[:-1], node
+        yield ".".join(keys), node
     elif isinstance(node, Mapping):
         for key, child in node.items():
             if key not in _NOT_FOLLOWED and not key.endswith("interval"):
-                yield from _leaves(child, f"{path}{key}.")
+                yield from _leaves(child, (*keys, key))
     elif isinstance(node, list) and len(node) <= _LONGEST_LIST:
-        yield from _leaves({str(place): child for place, child in enumerate(node)}, path)
+        for place, child in enumerate(node):
+            yield from _leaves(child, (*keys, str(place)))
     elif isinstance(node, list) and all(isinstance(item, float) for item in node):
-        yield f"{path[:-1]} (mean size)", float(np.abs(node).mean())
+        yield f"{'.'.join(keys)} (mean size)", float(np.abs(node).mean())
 
 
 def errors_from_intervals(fields: Mapping[str, Any]) -> dict[str, float]:
     """The standard errors of a sensitivity step's indices, by the names of their quantities."""
     errors = {}
-    for output, found in fields.get("outputs", {}).items():
-        for kind in found:
-            intervals = found.get(f"{kind}_interval")
-            for name, interval in intervals.items() if isinstance(intervals, Mapping) else ():
+    for output, indices in fields.get("outputs", {}).items():
+        for kind in indices:
+            intervals = indices.get(f"{kind}_interval")
+            if not isinstance(intervals, Mapping):
+                continue
+            for name, interval in intervals.items():
                 if interval and None not in interval:
-                    errors[f"{kind} of {name} on {output}"] = (interval[1] - interval[0]) / _WIDTH_OF_INTERVAL
+                    low, high = interval
+                    errors[f"{kind} of {name} on {output}"] = (high - low) / _WIDTH_OF_INTERVAL
     return errors

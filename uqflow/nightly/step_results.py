@@ -1,333 +1,204 @@
 """Comparing a step's results with the baseline's, as closely as its runs allow.
 
-From identical runs the results must be identical. Otherwise a result has the leeway that the solver's tolerance can
-explain, and beyond that its sampling error and the error of any metamodel under it.
+From identical runs the results must be identical. Otherwise each number is first granted the leeway that a solver
+within its tolerance can cause, and what is left of its move, the excess, is judged in one of two ways:
+
+- if chance has no part in it, an excess over ``SEARCH_PRECISION`` is a finding;
+- else the excess over its standard error (``move_errors.py``) is put to Student's test.
+
+The numbers below are judgements unless they give a derivation: a larger allowance misses more changes of the solver,
+and a smaller one raises more false alarms.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 from scipy.special import stdtr
 
 from uqflow.errors import listing
+from uqflow.methods.base import Quantity
 from uqflow.nightly.findings import StepFindings
-from uqflow.nightly.followed import errors_from_intervals
-from uqflow.nightly.step_runs import Evidence
-from uqflow.study.steps import Step
+from uqflow.nightly.grounds import Grounds
+from uqflow.nightly.move_errors import move_error
+from uqflow.nightly.moves import LOG_PROBABILITY, PROBABILITY, ROUNDING, Move, other_moves, quantity_moves
+from uqflow.nightly.snapshot import StepEntry
 from uqflow.study.study import Study
 
-PROBABILITY, LOG_PROBABILITY = "probability", "log10 of the probability"
-_MOST_LISTED = 4
-
-ROUNDING = 1e-6
-"""How far a result of identical runs may move on another CPU, as a share of its scale."""
-OTHERS_ROUNDING = 1e-3
-"""The same for a number that no method follows: some come from optimisers, such as a fitted law's parameters."""
 SEARCH_PRECISION = 0.03
-"""The same for a result with no sampling error, from runs that differ: FORM stops within 1% of its probability."""
+"""How far a result with no sampling error may move if its runs differ: FORM stops within 1% of its probability."""
 REFIT_SCATTER = 5
 """On another CPU, the same runs may give a metamodel whose 1 - Q2 is so many times as large."""
 WORTH_A_NOTE = 0.01
 """With the same seed, a move of this share is told even where it is no regression."""
 
 TAIL_GAIN, PLAIN_GAIN = 10, 2
-"""If an output shifts by s of its deviations, the logarithm of a probability moves by up to about 10 s (twice the
-reliability index), and another result by 2 s of its scale."""
+"""If an output shifts by s of its deviations, the logarithm of a probability moves by about s times the reliability
+index, which is seldom over 5, and another result by about s of its scale. The gains are twice those."""
 ROUGH_GAIN = 1000
 """SORM's second differences amplify a rough change so much. It is granted only where the runs were seen to agree."""
 MOST_BLIND_LEEWAY = math.log(30)
 """Where they were not, no tolerance excuses a probability that moves thirtyfold."""
 
-FREEDOM = 10
-"""Standard errors are estimates themselves, often from skewed terms, so the test is Student's with these degrees."""
-UNCONVERGED_DOUBT = 4
-"""A step that has not converged may understate its error by this factor."""
-CALIBRATION_DOUBT = 4
-"""A calibration states a quarter of its uncertainty, and a solver's noise may move it by the whole."""
-COVERED_DOUBT = 3
-"""Where runs from all over the step agree with the baseline's, an odd result is more likely a missed region."""
-LEAST_SCREENING_ERROR = 0.08
-"""Of the largest index. A few trajectories can all miss an effect, and then show no spread."""
+DEGREES_OF_FREEDOM = 10
+"""Of Student's test. Standard errors are estimates too, often from skewed terms, so a normal tail is too thin."""
 METHOD_MOVE = 0.5
 """A revised method may define anew a number for which it stated no error, and move it by this share of its scale."""
+WELL_KNOWN = 10
+"""A result that lay so many standard errors from zero does not vanish by chance."""
 
-
-@dataclass(frozen=True)
-class Number:
-    name: str
-    before: float
-    after: float
-    errors: tuple[float | None, float | None]
-    scale: float
-    """What its moves are a share of."""
-
-    @property
-    def move(self) -> float:
-        """As a share of its scale; for a probability, in its natural logarithm."""
-        if self.name == PROBABILITY and min(self.before, self.after) > 0:
-            return abs(math.log(self.after) - math.log(self.before))
-        return abs(self.after - self.before) / self.scale if self.scale else 0.0
-
-    def __str__(self) -> str:
-        digits = 5 if self.move > 1e-4 else 9
-        return f"{self.name} went from {self.before:.{digits}g} to {self.after:.{digits}g}"
-
-
-@dataclass(frozen=True)
-class Fits:
-    """The metamodels that a step rests on."""
-
-    misfit: float
-    """The largest sqrt(1 - Q2) of either night."""
-    same_scores: bool
-    """Both nights have the same Q2. From the same runs, that is the same fit."""
-
-
-@dataclass(frozen=True)
-class Grounds:
-    """What a step's results rest on."""
-
-    same_seed: bool
-    own: Evidence | None
-    """Of its own runs of the solver, if it has any."""
-    runs: list[Evidence]
-    """Of those, and of the runs of every step under it."""
-    fits: Fits | None
-    spreads: Mapping[str, float]
-    """Each output's standard deviation, where it is known."""
-
-    @property
-    def same_points(self) -> bool:
-        return all(runs.same_points for runs in self.runs)
-
-    @property
-    def identical(self) -> bool:
-        return all(runs.identical for runs in self.runs)
-
-    @property
-    def cleared(self) -> bool:
-        """The solver was seen to be unchanged all over the runs that the results come from."""
-        return bool(self.runs) and all(runs.covered and not runs.moved for runs in self.runs)
+_MOST_MOVES_LISTED, _MOST_MISSING_LISTED = 4, 8
 
 
 class StepResults:
-    def __init__(
-        self, study: Study, step: Step, fields: Mapping[str, Any], grounds: Grounds, findings: StepFindings
-    ) -> None:
-        """``fields`` is the step's entry in tonight's results.json."""
-        self.study, self.step, self.fields, self.grounds, self.findings = study, step, fields, grounds, findings
-        self.same_draws = grounds.same_seed and (grounds.identical or not study.model.stochastic)
-        """Whether chance has no part in a difference, unless the points differ."""
-        repeated = self.same_draws and grounds.same_points and not findings.revised
-        self.exact = repeated and grounds.identical and grounds.fits is None
-        self.same_fit = repeated and grounds.fits is not None and grounds.fits.same_scores
-        self.same_sample = repeated and (grounds.fits is None or self.same_fit) and step.family == "sensitivity"
-        """Whether a stated sampling error is beside the point, since both nights have the same one."""
-        self.compared = False
-        self.converged = True
+    """The comparison of one step's results. What it finds goes to ``findings``."""
 
-    def compare(self, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
-        """From the step's entries in the two snapshots."""
-        self.converged = old.get("converged", True) and new.get("converged", True)
-        numbers = self._numbers(old["quantities"], new["quantities"])
-        if self.exact and numbers:
-            self._count()
-        if self.findings.revised and self.grounds.cleared and self.grounds.same_points:
-            self.findings.explain(self._listed([n for n in numbers if n.move > ROUNDING]))
-            return  # the same runs give other results: that is the method alone
-        self._missing(old["quantities"], new["quantities"])
-        if old.get("converged") and new.get("converged") is False:
-            self.findings.change("It no longer converges.", certain=self.exact)
-        if self.exact:
-            self._exactly(numbers, _others(old.get("others", {}), new.get("others", {})))
+    def __init__(self, study: Study, fields: Mapping[str, Any], grounds: Grounds, findings: StepFindings) -> None:
+        self.study = study
+        self.fields = fields
+        """The step's entry in tonight's results.json."""
+        self.grounds = grounds
+        self.findings = findings
+        self._compared_any = False
+
+    def compare(self, old: StepEntry, new: StepEntry) -> None:
+        grounds = self.grounds
+        moves = quantity_moves(self.study, grounds.step, old.quantities, new.quantities, grounds.spreads)
+        if grounds.revised and grounds.cleared and grounds.same_points:
+            # The same runs give other results: that is the method alone.
+            self.findings.explain(_listed([move for move in moves if move.size > ROUNDING]))
             return
-        excused = [number for number in numbers if not self._judge(number)]
-        if self.same_draws or self.findings.revised:
-            self._tell([number for number in excused if number.move > WORTH_A_NOTE])
+        self._report_missing(old.quantities, new.quantities)
+        if old.converged and new.converged is False:
+            self.findings.change("It no longer converges.", certain=grounds.exact)
+        if grounds.exact:
+            self._compare_exactly(moves, other_moves(old.others, new.others))
+        else:
+            self._compare_with_leeway(moves)
 
-        own = self.grounds.own
-        if own and not (self.compared or own.covered or own.tested):
-            self.findings.add("note", "Nothing was compared: its runs are no sample, and its results state no error.")
-
-    def _exactly(self, numbers: list[Number], others: list[Number]) -> None:
-        """A process has no runs to compare, so its tolerance is that of its results."""
-        tolerance = None if self.grounds.runs else self.study.model.options.tolerance
-        for group in (numbers, others):
-            moved = [number for number in group if number.move > ROUNDING]
-            if tolerance:
-                moved = [n for n in moved if abs(n.after - n.before) > tolerance.around(n.before)]
-            if moved:
-                despite = "Every run is as it was" if self.grounds.runs else "The seed is the same"
-                self.findings.change(f"{despite}, yet {self._listed(moved)}.")
-                return
-
-    def _count(self) -> None:
-        self.compared = True
+    def _mark_compared(self) -> None:
+        self._compared_any = True
         self.findings.compared_results()
 
-    def _tell(self, numbers: list[Number]) -> None:
-        if self.findings.revised:
-            self.findings.explain(self._listed(numbers))
-        elif numbers and not any(runs.moved for runs in self.grounds.runs):
-            self.findings.add("note", f"No run was seen to move beyond its tolerance, but {self._listed(numbers)}.")
-
-    @staticmethod
-    def _listed(numbers: list[Number]) -> str:
-        return listing(map(str, sorted(numbers, key=lambda number: -number.move)), _MOST_LISTED) if numbers else ""
-
-    def _numbers(self, old: Mapping[str, Any], new: Mapping[str, Any]) -> list[Number]:
-        """A probability takes the error of its logarithm, which is far less skewed, and stands for both."""
-        both = {n: (*old[n], *new[n]) for n in old if n in new and old[n][0] is not None and new[n][0] is not None}
-        sizes = {name: max(abs(before), abs(after)) for name, (before, _, after, _) in both.items()}
-        numbers = []
-        for name, (before, old_error, after, new_error) in both.items():
-            if name == PROBABILITY:
-                logs = [side.get(LOG_PROBABILITY, [None, None])[1] for side in (old, new)]
-                old_error, new_error = (error and error * math.log(10) for error in logs)
-            if name != LOG_PROBABILITY or PROBABILITY not in both:
-                numbers.append(Number(name, before, after, (old_error, new_error), self._scale(name, sizes)))
-        return numbers
-
-    def _scale(self, name: str, sizes: Mapping[str, float]) -> float:
-        """A number's own size will not do, since a mean or an index may be zero but for rounding."""
-        if self.step.family == "sensitivity":
-            output = name.rpartition(" on ")[2]
-            return max(size for other, size in sizes.items() if other.rpartition(" on ")[2] == output)
-        if self.step.family == "metamodel":
-            return max(sizes[name], 1.0)
-        if self.step.family == "calibration" and name in self.study.inputs.names:
-            return max(sizes[name], self.study.inputs.laws[self.study.inputs.names.index(name)].std)
-        output = name.rpartition(" ")[2]
-        return max(sizes[name], sizes.get(f"std of {output}", 0.0), self.grounds.spreads.get(output, 0.0))
-
-    def _missing(self, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
-        """With other draws, a result that was barely known may come and go."""
-        lost = [name for name in old if old[name][0] is not None and new.get(name, [None])[0] is None]
-        if self.findings.revised:
-            lost = [name for name in lost if name in new or not new]  # the others are no longer followed
-        lost = [name for name in lost if name != LOG_PROBABILITY]
-        settled = [name for name in lost if old[name][1] is not None and abs(old[name][0]) > 10 * old[name][1]]
-        certain = self.exact or self._is_steady() or (bool(settled) and "converged" not in self.fields)
+    def _report_missing(self, old: Mapping[str, Quantity], new: Mapping[str, Quantity]) -> None:
+        """With other random numbers, a result that was barely known may come and go, and then gets only a note."""
+        lost = []
+        any_well_known = False
+        for name, (value, error) in old.items():
+            is_lost = name not in new or new[name].value is None
+            no_longer_followed = self.grounds.revised and bool(new) and name not in new
+            if value is None or not is_lost or no_longer_followed or name == LOG_PROBABILITY:
+                continue
+            lost.append(name)
+            if error is not None and abs(value) > WELL_KNOWN * error:
+                any_well_known = True
         if lost:
-            self.findings.change(f"These results are missing: {listing(lost, 8)}.", certain)
+            may_not_converge = "converged" in self.fields
+            certain = self.grounds.exact or self.grounds.steady or (any_well_known and not may_not_converge)
+            self.findings.change(f"These results are missing: {listing(lost, _MOST_MISSING_LISTED)}.", certain)
 
-    def _is_steady(self) -> bool:
-        """Whether a result that states no error has none, as that of FORM, of Taylor's formula or of a fixed table."""
+    def _compare_exactly(self, followed: list[Move], others: list[Move]) -> None:
+        """The other numbers are named only if no followed one has moved."""
+        if followed:
+            self._mark_compared()
+        moved = self._beyond_rounding(followed) or self._beyond_rounding(others)
+        if moved:
+            despite = "Every run is as it was" if self.grounds.runs else "The seed is the same"
+            self.findings.change(f"{despite}, yet {_listed(moved)}.")
+
+    def _beyond_rounding(self, moves: list[Move]) -> list[Move]:
+        moved = [move for move in moves if move.size > ROUNDING]
+        if self.grounds.runs:
+            return moved
+        tolerance = self.study.model.options.tolerance  # a process has no runs, so this is that of its results
+        if tolerance is None:
+            return moved
+        return [move for move in moved if abs(move.after - move.before) > tolerance.around(move.before)]
+
+    def _compare_with_leeway(self, moves: list[Move]) -> None:
         grounds = self.grounds
-        if self.study.model.stochastic or not grounds.runs:
-            return False
-        if grounds.fits:  # last digits may send a sampler of a posterior elsewhere, and its table with it
-            source = self._table_step()
-            return self.same_fit and (source is None or source.family == "design")
-        if grounds.same_points:
-            return True
-        if not (grounds.own and grounds.own.same_start):
-            return False
-        return grounds.same_seed or not grounds.own.covered  # the seed may choose between two design points
+        notable = []
+        for move in moves:
+            is_finding = self._judge(move)
+            if not is_finding and move.size > WORTH_A_NOTE:
+                notable.append(move)
+        if grounds.revised:
+            self.findings.explain(_listed(notable))
+        elif notable and grounds.same_draws and not grounds.moved:
+            self.findings.add("note", f"No run was seen to move beyond its tolerance, but {_listed(notable)}.")
+        own = grounds.own_runs
+        if own is not None and not (self._compared_any or own.covered or own.tested):
+            self.findings.add("note", "Nothing was compared: its runs are no sample, and its results state no error.")
 
-    def _table_step(self) -> Step | None:
-        return next((step for step in self.study.steps if step.name == self.step.references.get("of")), None)
-
-    def _leeway(self, number: Number) -> float:
+    def _leeway(self, move: Move) -> float:
         """The move that a solver within its tolerance can cause."""
-        runs, slack = self.grounds.runs, max((runs.slack for runs in self.grounds.runs), default=0.0)
-        if any(evidence.moved for evidence in runs) or (self.grounds.cleared and self.grounds.identical):
-            return 0.0
-        if self.grounds.cleared:
+        grounds = self.grounds
+        if grounds.moved or (grounds.cleared and grounds.identical):
+            return 0.0  # the solver is known to be beyond its tolerance, or not to have used any of it
+        slack = max((runs.slack for runs in grounds.runs), default=0.0)
+        if grounds.cleared:
             return ROUGH_GAIN * slack
-        return min((TAIL_GAIN if number.name == PROBABILITY else PLAIN_GAIN) * slack, MOST_BLIND_LEEWAY)
+        gain = TAIL_GAIN if move.name == PROBABILITY else PLAIN_GAIN
+        return min(gain * slack, MOST_BLIND_LEEWAY)
 
-    def _judge(self, number: Number) -> bool:
-        """Report or test a number that need not be exact. Returns whether it is a finding for certain."""
-        excess = number.move - self._leeway(number)
-        if self.step.family == "metamodel":
-            beyond = excess > SEARCH_PRECISION and self._is_another_fit(number)
-        elif self.same_sample or (number.errors == (None, None) and self._is_steady()):
-            self._count()
-            beyond = excess > SEARCH_PRECISION and (self.converged or not self.grounds.cleared)
-        else:
-            self._test(number, excess)
+    def _judge(self, move: Move) -> bool:
+        """Report a move, or leave a test of it for the suite to judge. Returns whether it was reported."""
+        grounds = self.grounds
+        excess = move.size - self._leeway(move)
+        if grounds.step.family == "metamodel":
+            is_finding = excess > SEARCH_PRECISION and self._is_another_fit(move)
+        elif grounds.same_sample or (grounds.steady and not move.states_error):
+            self._mark_compared()
+            # With an unchanged solver, a search that has not converged may simply have stopped elsewhere.
+            is_finding = excess > SEARCH_PRECISION and (grounds.converged or not grounds.cleared)
+        elif move.name == PROBABILITY and min(move.before, move.after) == 0:
+            self._test_unseen_event(move)
             return False
-        if beyond:
-            self.findings.change(f"{number}.")
-        return beyond
+        else:
+            self._test(move, excess)
+            return False
+        if is_finding:
+            self.findings.change(f"{move}.")
+        return is_finding
 
-    def _is_another_fit(self, score: Number) -> bool:
+    def _is_another_fit(self, q2: Move) -> bool:
         """Whether the same runs gave a Q2 that another CPU, on which a fit ends elsewhere, does not explain."""
-        better, worse = sorted([1 - score.before, 1 - score.after])
-        return self.same_draws and self.grounds.same_points and worse > REFIT_SCATTER * better
+        better, worse = sorted([1 - q2.before, 1 - q2.after])
+        return self.grounds.same_draws and self.grounds.same_points and worse > REFIT_SCATTER * better
 
-    def _test(self, number: Number, excess: float) -> None:
-        if number.name == PROBABILITY and min(number.before, number.after) == 0:
-            self._test_unseen_event(number)
-        elif (error := self._error(number)) is not None:
-            if self.findings.revised and number.errors[0] is None and excess < METHOD_MOVE:
-                excess = 0.0
-            distance = max(excess - ROUNDING, 0) / max(error, ROUNDING)
-            self._count()
-            self.findings.test(2 * stdtr(FREEDOM, -distance), str(number))
+    def _test(self, move: Move, excess: float) -> None:
+        """Student's two-sided test: p = 2 P(T > excess / error)."""
+        error = move_error(move, self.grounds, self.fields)
+        if error is None:
+            return
+        if self.grounds.revised and move.error_before is None and excess < METHOD_MOVE:
+            excess = 0.0
+        statistic = max(excess - ROUNDING, 0) / max(error, ROUNDING)
+        self._mark_compared()
+        self.findings.test(2 * stdtr(DEGREES_OF_FREEDOM, -statistic), str(move))
 
-    def _test_unseen_event(self, number: Number) -> None:
-        """One night saw the event, as surely as from k hits, and the other never: a chance of 2^(1 - k).
+    def _test_unseen_event(self, move: Move) -> None:
+        """One night saw the event and the other never did, so the move has no logarithm.
 
-        That holds for plain sampling. A search with other draws may simply have lost its way.
+        A relative error e is that of k = 1 / e^2 hits of plain sampling. If the two nights are alike, each hit is as
+        likely to fall in either, and all fall in the same one with the chance p = 2^(1 - k). A search with other
+        random numbers may simply have lost its way, and is not tested.
         """
-        error = number.errors[0] or number.errors[1]
-        has_luck = self.step.kind != "monte_carlo" and not self.same_draws
-        if error and not has_luck and self.grounds.fits is None and not self.grounds.cleared:
-            self._count()
-            self.findings.test(min(1.0, 2 ** (1 - error**-2)), str(number))
-        elif number.move and not self.same_draws:
-            self.findings.add("note", f"{number}.")
-
-    def _error(self, number: Number) -> float | None:
-        """The standard error of a number's move, in the move's units; None if nothing bounds it."""
-        old_error, new_error = number.errors
-        if old_error is None and self.step.family == "sensitivity" and self._table_step() is None:
-            new_error = new_error or errors_from_intervals(self.fields).get(number.name)
-            if new_error is not None:  # a screening: tonight's spread stands for both nights'
-                old_error = new_error = max(new_error, LEAST_SCREENING_ERROR * number.scale)
-        if old_error is None or new_error is None or not number.scale:
-            return None
-        error = math.hypot(old_error, new_error) / (1 if number.name == PROBABILITY else number.scale)
-        if (of_metamodel := self._metamodel_error(number)) is None:
-            return None
-        error = math.hypot(error, of_metamodel) * (1 if self.converged else UNCONVERGED_DOUBT)
-        return self._widened(error, number)
-
-    def _widened(self, error: float, number: Number) -> float | None:
-        """Allow for a search that other draws lead elsewhere, which no stated error covers."""
-        family, other_draws = self.step.family, self.findings.revised or not self.same_draws
-        if self.grounds.cleared:
-            return None if family in ("optimization", "calibration") else COVERED_DOUBT * error
-        if family == "calibration" and other_draws:
-            return CALIBRATION_DOUBT * error
-        if family == "optimization" and other_draws:
-            if not (self.findings.revised and self.grounds.same_seed):
-                return None  # an unlucky search may end anywhere; its first batch is tested instead
-            spread = self.grounds.spreads.get(self.fields.get("output", ""), number.scale)
-            return max(error, spread / number.scale)
-        return error
-
-    def _metamodel_error(self, number: Number) -> float | None:
-        """How far two fits set a result apart, as a share of its scale; None if nothing bounds it.
-
-        An error of e deviations moves an index by about e. But Q2 says nothing of a tail, which may rule a moment
-        too, nor of an optimum or a posterior. And where the runs under a fit agree, only the fit is left to differ.
-        """
-        if self.grounds.fits is None or self.same_fit:
-            return 0.0
-        if self.step.family != "sensitivity" or self.grounds.cleared:
-            return None
-        return self.grounds.fits.misfit * max(1.0, number.scale) / number.scale
+        grounds = self.grounds
+        error = move.error_before or move.error_after  # that of the night which saw it
+        may_have_lost_its_way = grounds.step.kind != "monte_carlo" and not grounds.same_draws
+        if error and not may_have_lost_its_way and grounds.fits is None and not grounds.cleared:
+            hits = error**-2
+            self._mark_compared()
+            self.findings.test(min(1.0, 2 ** (1 - hits)), str(move))
+        elif move.size > 0 and not grounds.same_draws:
+            self.findings.add("note", f"{move}.")
 
 
-def _others(old: Mapping[str, float], new: Mapping[str, float]) -> list[Number]:
-    """The numbers that no method follows and that have moved. One that is zero but for rounding has not."""
-    numbers = [Number(n, old[n], new[n], (None, None), max(abs(old[n]), abs(new[n]))) for n in old if n in new]
-    floor = ROUNDING * max([1.0, *(number.scale for number in numbers)])
-    return [n for n in numbers if n.move > OTHERS_ROUNDING and abs(n.after - n.before) > floor]
+def _listed(moves: list[Move]) -> str:
+    """The largest first. With none, it is empty."""
+    if not moves:
+        return ""
+    return listing(map(str, sorted(moves, key=lambda move: -move.size)), _MOST_MOVES_LISTED)

@@ -21,6 +21,7 @@ from uqflow.nightly import snapshot
 from uqflow.nightly.compare import SLOWER, Night, compare, findings_of
 from uqflow.nightly.findings import Findings, judge
 from uqflow.nightly.recording import Recorder
+from uqflow.nightly.snapshot import Snapshot
 from uqflow.nightly.step_runs import Solver
 from uqflow.numerics.arrays import Array
 from uqflow.study.engine import running
@@ -30,17 +31,20 @@ from uqflow.study.study import Study, load_study
 from uqflow.wording import count
 
 _STUDY_KEY = re.compile(r"""(?m)(?:^|[{,] *)["']?(?:inputs|steps)["']? *:""")
+"""The key ``inputs`` or ``steps``, in block or flow style. A file is not parsed, since a broken study must be found."""
 
 
 @dataclass
 class Checked:
+    """One study of a suite, and what its check has found."""
+
     file: Path
     findings: Findings = field(default_factory=Findings)
     steps: list[str] = field(default_factory=list)
     directory: Path | None = None
     """Where the fresh run's results are."""
-    baseline: Mapping[str, Any] | None = None
-    fresh: Mapping[str, Any] | None = None
+    baseline: Snapshot | None = None
+    fresh: Snapshot | None = None
     runs: int = 0
     seconds: float = 0.0
 
@@ -55,26 +59,29 @@ def find_studies(paths: Sequence[Path]) -> list[Path]:
         if not inside:
             raise StudyError(f"there is no study in {path}; name a study, or a folder that holds some")
         found += inside
-    return list({os.path.abspath(file): file for file in found}.values())
+    return list({os.path.abspath(file): file for file in found}.values())  # each once
 
 
 def _studies_in(top: Path) -> Iterator[Path]:
-    for folder, folders, names in os.walk(top):
-        folders[:] = [
-            n for n in folders if n != "results" and n[0] != "." and not os.path.exists(f"{folder}/{n}/.lock")
-        ]
-        files = [Path(folder, name) for name in names if name.endswith((".yaml", ".yml")) and name[0] != "."]
-        for file in files:
-            if (
-                snapshot.baseline_path(file).exists()
-                or not os.access(file, os.R_OK)
-                or _STUDY_KEY.search(decode(file.read_bytes()))
-            ):
-                yield file
-        for stem in {n.removesuffix(".baseline.json") for n in names if n.endswith(".baseline.json")} - {
-            f.stem for f in files
-        }:
+    for folder, subfolders, names in os.walk(top):
+        subfolders[:] = [name for name in subfolders if _may_hold_studies(Path(folder, name))]
+        files = [Path(folder, name) for name in names if name.endswith((".yaml", ".yml")) and not name.startswith(".")]
+        yield from filter(_is_study, files)
+        recorded = {name.removesuffix(".baseline.json") for name in names if name.endswith(".baseline.json")}
+        for stem in recorded - {file.stem for file in files}:
             yield Path(folder, stem + ".yaml")  # deleted or renamed: that must not pass
+
+
+def _may_hold_studies(folder: Path) -> bool:
+    """Not a hidden folder, nor one of results, which has that name or a lock."""
+    return folder.name != "results" and not folder.name.startswith(".") and not os.path.exists(folder / ".lock")
+
+
+def _is_study(file: Path) -> bool:
+    """A file that cannot be read counts as one, so that its check fails."""
+    if snapshot.baseline_path(file).exists() or not os.access(file, os.R_OK):
+        return True
+    return bool(_STUDY_KEY.search(decode(file.read_bytes())))
 
 
 @contextmanager
@@ -85,15 +92,14 @@ def run_night(
     recorder = Recorder(study.inputs)
     with running(study, directory, monitor, report=report, on_batch=recorder.add) as (store, solver):
         sizes = {name: len(result.sample) for name, result in store.finished.items() if result.sample is not None}
-        yield (
-            Night(snapshot.take(study, store, recorder.steps), store.content["steps"], recorder.steps, sizes),
-            store,
-            solver,
-        )
+        night = Night(snapshot.take(study, store, recorder.steps), store.content["steps"], recorder.steps, sizes)
+        yield night, store, solver
 
 
 @dataclass
 class Nightly:
+    """One call of ``uqflow baseline`` or ``uqflow check``."""
+
     overrides: Mapping[str, Any]
     monitor: Monitor
     out: Path | None = None
@@ -103,13 +109,14 @@ class Nightly:
     def _begin(self, study: Study, purpose: str) -> Path:
         """A directory of its own with an empty ledger: no fingerprint can see a changed library."""
         home = study.results_directory()
-        home = first = home if self.out is None else self.out.absolute() / home.name
-        while home in self._used:
-            home = first.with_name(f"{home.name}-again")
+        if self.out is not None:
+            home = self.out.absolute() / home.name
+        while home in self._used:  # two studies of the suite have one name
+            home = home.with_name(f"{home.name}-again")
         self._used.add(home)
         directory = home / purpose
         if not self.resume and (directory / ".lock").exists():
-            DriverLock(directory).release()
+            DriverLock(directory).release()  # refuses if another call is at work there
             shutil.rmtree(directory)
         self.monitor.study(study.name)
         return directory
@@ -118,19 +125,15 @@ class Nightly:
         """Write a study's baseline. Returns its path, and the study's warnings."""
         study = load_study(file, self.overrides)
         with run_night(study, self._begin(study, "baseline"), self.monitor) as (night, _, _):
-            fresh, path = dict(night.snapshot), snapshot.baseline_path(file)
+            fresh = night.snapshot
         if errors := [f"{name}: {fields['error']}" for name, fields in night.fields.items() if "error" in fields]:
             raise StepError(f"{file} has no new baseline, since a step could not finish. {errors[0]}")
-        try:
-            before = snapshot.read(path)["seconds"]
-        except StudyError:
-            before = None
-        if before and fresh["seconds"] and 1 / SLOWER < fresh["seconds"] / before < SLOWER:
-            fresh["seconds"] = before  # or every recording would make a diff
-        snapshot.write(path, fresh)
+        path = snapshot.baseline_path(file)
+        snapshot.write(path, _with_steady_time(fresh, path))
         return path, [f"{name}: {text}" for name, fields in night.fields.items() for text in fields["warnings"]]
 
     def check(self, files: Sequence[Path], false_alarm: float) -> list[Checked]:
+        """Check each study, then judge the statistical tests of all of them together."""
         suite = [Checked(file) for file in files]
         for checked in suite:
             began = time.monotonic()
@@ -147,27 +150,44 @@ class Nightly:
         return suite
 
     def _check(self, checked: Checked) -> None:
-        study, findings = load_study(checked.file, self.overrides), checked.findings
-        if (path := snapshot.baseline_path(checked.file)).exists():
+        study = load_study(checked.file, self.overrides)
+        findings = checked.findings
+        path = snapshot.baseline_path(checked.file)
+        if path.exists():
             checked.baseline = snapshot.read(path)
         else:
             findings.add("no baseline", f"There is no {path.name}; record it with `uqflow baseline {checked.file}`.")
         with run_night(study, self._begin(study, "check"), self.monitor) as (night, store, solver):
-            checked.directory, checked.steps = store.directory, [step.name for step in study.steps]
+            checked.directory = store.directory
+            checked.steps = [step.name for step in study.steps]
             checked.fresh = night.snapshot
             for step in study.steps:
-                fields, own = night.fields[step.name], findings_of(study, step, checked.baseline, findings)
+                fields = night.fields[step.name]
+                own = findings_of(study, step, checked.baseline, findings)
                 if "error" in fields:
                     own.change(f"It could not finish: {fields['error']}")
                     continue
                 for text in unmet(step.expect, fields):
                     own.change(text)
-            if checked.baseline:
+            if checked.baseline is not None:
                 compare(study, checked.baseline, night, _announced(solver, self.monitor), findings)
         checked.runs = store.content["runs"]["executed"]
 
 
+def _with_steady_time(fresh: Snapshot, path: Path) -> Snapshot:
+    """Keep the time of the baseline at ``path`` if the new one is near it, or every recording would make a diff."""
+    try:
+        before = snapshot.read(path).seconds
+    except StudyError:
+        return fresh
+    if before and fresh.seconds and 1 / SLOWER < fresh.seconds / before < SLOWER:
+        return fresh.with_seconds(before)
+    return fresh
+
+
 def _announced(solver: Model, monitor: Monitor) -> Solver:
+    """The solver, which first tells the user that it runs for the baseline's sake."""
+
     def repeat(points: Array) -> Runs:
         monitor.step("baseline", f"repeating {count(len(points), 'run')} at its points")
         return solver(points)
