@@ -44,7 +44,8 @@ def test_in_a_browser(page, tmp_path):
     results, path = page
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
     line = ["chromium", *flags.split(), "--disable-component-update", f"--user-data-dir={tmp_path / 'profile'}"]
-    line += ["--no-sandbox"] * (os.geteuid() == 0)
+    if os.geteuid() == 0:
+        line.append("--no-sandbox")
     alone = shutil.copy(path, tmp_path / "mailed.html")
     dom = lxml.html.fromstring(
         subprocess.run([*line, "--dump-dom", alone.as_uri()], capture_output=True, timeout=120).stdout
@@ -53,10 +54,13 @@ def test_in_a_browser(page, tmp_path):
     assert not dom.xpath("//script | //img | //link | //*[@src] | //a[not(starts-with(@href, '#'))]")
     answers = dom.xpath("//h2[.='Answers']")[0].xpath("following-sibling::*[count(preceding-sibling::h2) = 1]")
     text = " ".join(element.text_content() for element in answers)
-    assert f"{EVIL} has mean 0.5" in text and "<b>mm</b> (95% interval" in text
+    assert f"{EVIL} has mean 0.5" in text
+    assert "<b>mm</b> (95% interval" in text
     warnings = project_warnings(results)
-    assert len(warnings) >= 3 and all(warning in text for warning in warnings)
-    assert EVIL in dom.xpath("//pre")[0].text_content() and len(dom.xpath("//figure/svg")) >= 11
+    assert len(warnings) >= 3
+    assert all(warning in text for warning in warnings)
+    assert EVIL in dom.xpath("//pre")[0].text_content()
+    assert len(dom.xpath("//figure/svg")) >= 11
 
 
 def project_warnings(results):
@@ -71,7 +75,8 @@ def test_figures_are_files_and_the_page_can_be_made_again(page, project):
     assert {"runs.failures.svg", "runs.mst.svg", "runs.projections.svg", "summary.curve-bands.svg"} <= set(names)
     before = path.read_text()
     path.unlink()
-    assert project.cli("report", project.out).exit_code == 0 and path.read_text() == before
+    assert project.cli("report", project.out).exit_code == 0
+    assert path.read_text() == before
     project.run(report=False)
     assert not path.exists()
 
@@ -82,7 +87,8 @@ def test_figures_are_files_and_the_page_can_be_made_again(page, project):
 def test_a_large_study_makes_a_small_page(tmp_path, inputs, size):
     steps = {"runs": {"design": "srs", "size": size}, "summary": STEPS["summary"]}
     results = uqflow.run({"inputs": inputs, "model": {"formula": "x0 + log(x1 + 3)"}, "steps": steps}, out=tmp_path)
-    assert (tmp_path / "report.html").stat().st_size < 400_000 and "shown" not in str(results.warnings)
+    assert (tmp_path / "report.html").stat().st_size < 400_000
+    assert "shown" not in str(results.warnings)
 
 
 def test_points_are_drawn_where_the_ticks_say():

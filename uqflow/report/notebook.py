@@ -17,10 +17,10 @@ def summary_html(content: Mapping[str, Any], views: Mapping[str, Any]) -> str:
     tally = ", ".join(f"{number:,} {what}" for what, number in content["runs"].items())
     rows = [row(content["name"], [f"Runs: {tally}."], content["warnings"])]
     for name, fields in content["steps"].items():
-        answers = (
-            [f"Did not finish: {fields['error']}"]
-            if "error" in fields
-            else views["steps"].get(name, {}).get("answers", [])
-        )
+        if "error" in fields:
+            answers = [f"Did not finish: {fields['error']}"]
+        else:
+            answers = views["steps"].get(name, {}).get("answers", [])
         rows.append(row(name, answers, fields["warnings"]))
+    # The classes keep a notebook from taking a dollar sign for the start of a formula.
     return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'

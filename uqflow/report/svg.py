@@ -2,190 +2,196 @@
 
 Matplotlib would take longer to load and draw than a small study takes to run (``benchmarks/report.py``). Written
 directly, the figures are also small, and their text stays text.
+
+This module lays out the panels, their axes and the legend. Its lengths are in pixels, chosen for the font's size.
 """
 
 from __future__ import annotations
 
-import re
+import math
 from collections.abc import Iterator, Mapping
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from uqflow.numerics.arrays import Array
-from uqflow.report.scales import CHARACTER, Scale, shortened
+from uqflow.report import shapes
+from uqflow.report.layers import BASELINE_DROP, draw_layers, legend_mark, values_of
+from uqflow.report.scales import CHARACTER, MARGIN, Scale, Tick, shortened
 
-PALETTE = ("#1f6fb2", "#e08a00", "#1a9272", "#8b5bb5", "#6b4b3e", "#56b4e9")
-_NAMED = {"grey": "#8d949c", "red": "#cc2f3a"}
-_WIDTH = 900
 _Data = Mapping[str, Any]
+_FONT = 'font-family="Helvetica, Arial, sans-serif" font-size="11.5" fill="#30363d"'
+_GRID_COLOUR, _AXIS_COLOUR = "#e6e9ed", "#9aa1a9"
+
+# The size of a panel.
+_PAGE_WIDTH = 900
+_WIDTH_ALONE, _WIDTH_IN_ROW, _WIDTH_IN_MATRIX = 560, 450, 250
+_MANY_X_LABELS = 5
+"""A panel with more is as wide as the page allows."""
+_MOST_COLUMNS = 3
+_MOST_HEIGHT, _HEIGHT_BY_WIDTH, _HEIGHT_ADDED = 290, 0.6, 45
+_BETWEEN_BAR_GROUPS, _BAR_HEIGHT, _AROUND_BARS = 10, 8, 70
+
+# The room around its axes, and what is written there.
+_ROOM_RIGHT, _ROOM_BELOW, _ROOM_ABOVE, _ROOM_FOR_TITLE = 14, 40, 8, 20
+_ROOM_LEFT, _ROOM_FOR_Y_NAME = 12, 18
+_X_TICK_DROP, _X_NAME_DROP, _Y_TICK_GAP = 15, 32, 5
+_EDGE_TO_BASELINE = 12
+"""Of the title, the name of the y axis and the legend."""
+_TITLE_INSET, _Y_NAME_INSET = 20, 10
+
+# Ticks.
+_MOST_X_TICKS, _MOST_Y_TICKS, _MOST_Y_LABELS = 7, 6, 30
+_X_LABEL_WIDTH, _Y_LABEL_WIDTH, _BETWEEN_X_TICKS = 50, 130, 16
+
+# The legend.
+_LEGEND_INDENT, _LEGEND_LINE, _BELOW_LEGEND = 40.0, 16, 6
+_LEGEND_TEXT_WIDTH, _MARK_TO_TEXT, _AROUND_LEGEND_TEXT = 240, 21, 36
 
 
-def _colour(layer: _Data) -> str:
-    colour = layer["colour"]
-    return PALETTE[colour % len(PALETTE)] if isinstance(colour, int) else _NAMED.get(colour, _NAMED["grey"])
-
-
-def _text(x: float, y: float, text: str, anchor: str = "middle", more: str = "") -> str:
-    safe = escape(re.sub("[\x00-\x1f\ud800-\udfff\ufffe\uffff]", " ", text))
-    return f'<text x="{x:.0f}" y="{y:.0f}" text-anchor="{anchor}"{more}>{safe}</text>'
-
-
-def _array(values: Any) -> Array:
-    return np.array([] if values is None else values, dtype=float)
-
-
-def _path(x: Array, y: Array, dots: bool = False) -> str:
-    """A line breaks where a value is missing."""
-    pieces, joined = [], False
-    for a, b in zip(x.tolist(), y.tolist(), strict=True):
-        if np.isfinite(a + b):
-            pieces.append(f"M{a:.1f} {b:.1f}h0" if dots else f"{'L' if joined else 'M'}{a:.1f} {b:.1f}")
-        joined = bool(np.isfinite(a + b))
-    return "".join(pieces)
-
-
-def _stroke(path: str, colour: str, width: float, more: str = "") -> str:
-    return f'<path d="{path}" fill="none" stroke="{colour}" stroke-width="{width}"{more}/>'
-
-
-def _fill(path: str, colour: str, opacity: float) -> str:
-    return f'<path d="{path}z" fill="{colour}" fill-opacity="{opacity}"/>' if path else ""
+class _Box(NamedTuple):
+    left: float
+    top: float
+    width: float
+    height: float
 
 
 class _Axes:
+    """One panel."""
+
     def __init__(self, panel: _Data) -> None:
-        self.panel, self.layers = panel, panel["layers"]
-        self.bars = [layer for layer in self.layers if layer["kind"] == "bars"]
-        xs = [_array(layer.get(key)).ravel() for layer in self.layers for key in ("x", "intervals")]
-        ys = [_array(layer.get(key)).ravel() for layer in self.layers for key in ("y", "low", "high")]
-        grounded = any(layer["kind"] == "histogram" for layer in self.layers) or panel["y"] == "density"
-        self.x = Scale(np.concatenate([*xs, [0.0] * bool(self.bars)]), panel["log_x"], panel["x_labels"])
-        self.y = Scale(
-            np.concatenate([*ys, [0.0] * grounded]), panel["log_y"], panel["y_labels"], 0.04 * (not self.bars)
-        )
-        self.y_ticks = [(value, shortened(text, 130)) for value, text in self.y.ticks(30 if panel["y_labels"] else 6)]
-        self.margin = 12 + CHARACTER * max((len(text) for _, text in self.y_ticks), default=0) + 18 * bool(panel["y"])
+        self.panel = panel
+        layers = panel["layers"]
+        kinds = [layer["kind"] for layer in layers]
+        self.bar_layers = kinds.count("bars")
+        xs = [values_of(layer, key).ravel() for layer in layers for key in ("x", "intervals")]
+        ys = [values_of(layer, key).ravel() for layer in layers for key in ("y", "low", "high")]
+        # Bars and densities rise from zero, so their axis includes it.
+        xs.append(np.zeros(1 if self.bar_layers else 0))
+        ys.append(np.zeros(1 if "histogram" in kinds or panel["y"] == "density" else 0))
+        self.x = Scale(np.concatenate(xs), panel["log_x"], panel["x_labels"])
+        self.y = Scale(np.concatenate(ys), panel["log_y"], panel["y_labels"], 0 if self.bar_layers else MARGIN)
+        ticks = self.y.ticks(_MOST_Y_LABELS if panel["y_labels"] else _MOST_Y_TICKS)
+        self.y_ticks = [Tick(tick.value, shortened(tick.text, _Y_LABEL_WIDTH)) for tick in ticks]
 
-    def draw(
-        self, left: float, top: float, width: float, height: float, margin: float, named: tuple[bool, bool]
-    ) -> Iterator[str]:
-        x, y, panel = self.x, self.y, self.panel
-        x.start, x.end = left + margin, left + width - 14
-        bottom, upper = top + height - 40, top + (20 if panel["title"] else 8)
-        y.start, y.end = (upper, bottom) if self.bars else (bottom, upper)
-        room = x.end - x.start
-        ticks = x.ticks(int(room / 50) + 1 if x.words else 7)
-        if not x.words:
-            ticks = x.ticks(max(2, min(7, int(room / (CHARACTER * max((len(t) for _, t in ticks), default=1) + 16)))))
-        across = [(float(x.pixels(np.array(value))), text) for value, text in ticks]
-        up = [(float(y.pixels(np.array(value))), text) for value, text in self.y_ticks]
-        grid = [f"M{at:.1f} {upper:.0f}V{bottom:.0f}" for at, _ in across]
-        grid += [f"M{x.start:.0f} {at:.1f}H{x.end:.0f}" for at, _ in up if not self.bars]
-        yield _stroke("".join(grid), "#e6e9ed", 1)
-        yield _stroke(f"M{x.start:.0f} {upper:.0f}V{bottom:.0f}H{x.end:.0f}", "#9aa1a9", 1)
-        yield from (
-            _text(at, bottom + 15, shortened(text, room / len(across)) if x.words else text) for at, text in across
-        )
-        yield from (_text(x.start - 5, at + 4, text, "end") for at, text in up)
-        middle = (x.start + x.end) / 2
-        yield _text(middle, bottom + 32, shortened(panel["x"], width) * named[0])
-        yield _text(middle, top + 12, shortened(panel["title"], width - 20), more=' font-weight="600"')
-        turned = f' transform="translate({left + 12:.0f} {(upper + bottom) / 2:.0f}) rotate(-90)"'
-        yield _text(0, 0, shortened(panel["y"], height - 10) * named[1], more=turned)
-        for layer in self.layers:
-            yield from self._layer(layer)
+    def left_margin(self) -> float:
+        """The room that the y axis needs for its ticks and its name."""
+        margin = _ROOM_LEFT + CHARACTER * max((len(tick.text) for tick in self.y_ticks), default=0)
+        return margin + _ROOM_FOR_Y_NAME if self.panel["y"] else margin
 
-    def _layer(self, layer: _Data) -> Iterator[str]:
-        kind, colour = layer["kind"], _colour(layer)
-        x, y = self.x.pixels(_array(layer.get("x"))), self.y.pixels(_array(layer.get("y")))
-        if kind == "line":
-            yield _stroke(_path(x, y), colour, 1.7, ' stroke-dasharray="5 3"' * layer["dashed"])
-        elif kind == "lines":
-            opacity = 0.6 if len(y) < 50 else 0.25
-            yield f'<g fill="none" stroke="{colour}" stroke-width="0.8" stroke-opacity="{opacity}">'
-            yield from (f'<path d="{_path(x, row)}"/>' for row in y)
-            yield "</g>"
-        elif kind == "points":
-            size, opacity = (7, 0.9) if x.size <= 30 else (4.5, 0.7) if x.size <= 150 else (3.2, 0.6)
-            yield _stroke(_path(x, y, dots=True), colour, size, f' stroke-linecap="round" stroke-opacity="{opacity}"')
-        elif kind == "band":
-            low, high = (self.y.pixels(_array(layer[key])) for key in ("low", "high"))
-            known = np.isfinite(x + low + high)
-            yield _fill(_path(np.r_[x[known], x[known][::-1]], np.r_[low[known], high[known][::-1]]), colour, 0.22)
-        elif kind == "histogram":
-            yield _fill(_path(np.repeat(x, 2), np.r_[self.y.start, np.repeat(y, 2), self.y.start]), colour, 0.4)
-        elif kind == "rule":
-            if layer["x"] is not None and np.isfinite(x):
-                yield _stroke(f"M{x:.1f} {self.y.start:.0f}V{self.y.end:.0f}", colour, 1.5)
-            if layer["y"] is not None and np.isfinite(y):
-                yield _stroke(f"M{self.x.start:.0f} {y:.1f}H{self.x.end:.0f}", colour, 1.2)
-        elif kind == "names":
-            for a, b, name in zip(x, y, layer["names"], strict=True):
-                if np.isfinite(a + b):
-                    right = a > (self.x.start + self.x.end) / 2
-                    yield _text(a + (-7 if right else 7), b + 4, shortened(name, 100), "end" if right else "start")
-        elif kind == "bars":
-            yield from self._bars(layer, x, colour)
+    def bars_height(self) -> int:
+        if not self.bar_layers:
+            return 0
+        return len(self.y.labels or ()) * (_BETWEEN_BAR_GROUPS + _BAR_HEIGHT * self.bar_layers)
 
-    def _bars(self, layer: _Data, ends: Array, colour: str) -> Iterator[str]:
-        share = 0.7 / len(self.bars)
-        order = next(index for index, other in enumerate(self.bars) if other is layer)
-        heights = self.y.pixels(np.arange(len(ends)) - 0.35 + (order + 0.5) * share)
-        thickness = round(min(18, share * abs(self.y.end - self.y.start) / (self.y.high - self.y.low)), 1)
-        zero = self.x.start if self.x.log else float(self.x.pixels(np.array(0.0)))
-        spans = [(np.full(len(ends), zero), ends, colour, thickness)]
-        if layer["intervals"] is not None:
-            low, high = self.x.pixels(_array(layer["intervals"]).T)
-            spans.append((low, high, "#222222", 1.2))
-        for starts, stops, ink, width in spans:
-            known = zip(starts, stops, heights, strict=True)
-            yield _stroke("".join(f"M{a:.1f} {at:.1f}H{b:.1f}" for a, b, at in known if np.isfinite(a + b)), ink, width)
+    def draw(self, box: _Box, left_margin: float, name_x: bool, name_y: bool) -> Iterator[str]:
+        panel = self.panel
+        top = box.top + (_ROOM_FOR_TITLE if panel["title"] else _ROOM_ABOVE)
+        bottom = box.top + box.height - _ROOM_BELOW
+        self.x.start = box.left + left_margin
+        self.x.end = box.left + box.width - _ROOM_RIGHT
+        self.y.start, self.y.end = (top, bottom) if self.bar_layers else (bottom, top)  # bars are read downwards
+        yield from self._grid_and_ticks(top, bottom)
+        middle = (self.x.start + self.x.end) / 2
+        if name_x:
+            yield shapes.text(middle, bottom + _X_NAME_DROP, shortened(panel["x"], box.width))
+        title = shortened(panel["title"], box.width - _TITLE_INSET)
+        yield shapes.text(middle, box.top + _EDGE_TO_BASELINE, title, attributes=' font-weight="600"')
+        if name_y:
+            turned = f' transform="translate({box.left + _EDGE_TO_BASELINE:.0f} {(top + bottom) / 2:.0f}) rotate(-90)"'
+            yield shapes.text(0, 0, shortened(panel["y"], box.height - _Y_NAME_INSET), attributes=turned)
+        yield from draw_layers(panel["layers"], self.x, self.y)
+
+    def _grid_and_ticks(self, top: float, bottom: float) -> Iterator[str]:
+        x, y = self.x, self.y
+        x_ticks = self._x_ticks()
+        grid = [f"M{x.pixel(tick.value):.1f} {top:.0f}V{bottom:.0f}" for tick in x_ticks]
+        if not self.bar_layers:
+            grid += [f"M{x.start:.0f} {y.pixel(tick.value):.1f}H{x.end:.0f}" for tick in self.y_ticks]
+        yield shapes.stroke("".join(grid), _GRID_COLOUR, width=1)
+        yield shapes.stroke(f"M{x.start:.0f} {top:.0f}V{bottom:.0f}H{x.end:.0f}", _AXIS_COLOUR, width=1)
+        for tick in x_ticks:
+            yield shapes.text(x.pixel(tick.value), bottom + _X_TICK_DROP, tick.text)
+        for tick in self.y_ticks:
+            yield shapes.text(x.start - _Y_TICK_GAP, y.pixel(tick.value) + BASELINE_DROP, tick.text, "end")
+
+    def _x_ticks(self) -> list[Tick]:
+        """As many as fit side by side. Labels are cut to fit, and numbers never are."""
+        room = self.x.end - self.x.start
+        if self.x.labels:
+            ticks = self.x.ticks(int(room / _X_LABEL_WIDTH) + 1)
+            return [Tick(tick.value, shortened(tick.text, room / len(ticks))) for tick in ticks]
+        longest = max((len(tick.text) for tick in self.x.ticks(_MOST_X_TICKS)), default=1)
+        fitting = int(room / (CHARACTER * longest + _BETWEEN_X_TICKS))
+        return self.x.ticks(max(2, min(_MOST_X_TICKS, fitting)))
 
 
-def _legend(panels: list[_Data], width: float) -> tuple[list[str], int]:
-    """The entries, and the height that they take."""
-    layers = {layer["label"]: layer for panel in panels for layer in panel["layers"] if layer["label"]}
-    parts, x, y = [], 40.0, 12
+def _legend(panels: list[_Axes], width: float) -> tuple[list[str], int]:
+    """An entry for each label, in lines of this width; and the height that they take."""
+    layers = {layer["label"]: layer for axes in panels for layer in axes.panel["layers"] if layer["label"]}
+    if not layers:
+        return [], 0
+    parts = []
+    x, y = _LEGEND_INDENT, _EDGE_TO_BASELINE
     for label, layer in layers.items():
-        text = shortened(label, 240)
-        if x + (needed := 36 + CHARACTER * len(text)) > width:
-            x, y = 40.0, y + 16
-        weight = {"points": 7, "band": 9, "bars": 9, "histogram": 9}.get(layer["kind"], 2)
-        look = {
-            "points": ' stroke-linecap="round"',
-            "band": ' stroke-opacity="0.3"',
-            "histogram": ' stroke-opacity="0.4"',
-        }
-        mark = f"M{x + 8:.0f} {y - 4}h0" if layer["kind"] == "points" else f"M{x:.0f} {y - 4}h16"
-        parts += [_stroke(mark, _colour(layer), weight, look.get(layer["kind"], "")), _text(x + 21, y, text, "start")]
+        text = shortened(label, _LEGEND_TEXT_WIDTH)
+        needed = _AROUND_LEGEND_TEXT + CHARACTER * len(text)
+        if x + needed > width:
+            x, y = _LEGEND_INDENT, y + _LEGEND_LINE
+        parts += [legend_mark(layer, x, y - BASELINE_DROP), shapes.text(x + _MARK_TO_TEXT, y, text, "start")]
         x += needed
-    return parts, (y + 6) * bool(layers)
+    return parts, y + _BELOW_LEGEND
+
+
+def _default_columns(cells: int) -> int:
+    return 2 if cells == 2 * 2 else min(cells, _MOST_COLUMNS)  # four make a square
+
+
+def _panel_width(panels: list[_Axes], columns: int, is_matrix: bool) -> float:
+    if any(len(axes.x.labels or ()) > _MANY_X_LABELS for axes in panels):
+        wanted = _PAGE_WIDTH
+    elif is_matrix:
+        wanted = _WIDTH_IN_MATRIX
+    elif columns > 1:
+        wanted = _WIDTH_IN_ROW
+    else:
+        wanted = _WIDTH_ALONE
+    return min(_PAGE_WIDTH / columns, wanted)
+
+
+def _panel_height(panels: list[_Axes], width: float, is_matrix: bool) -> float:
+    for_bars = max((axes.bars_height() for axes in panels), default=0) + _AROUND_BARS
+    if not is_matrix and all(axes.bar_layers for axes in panels):
+        return for_bars
+    return max(for_bars, min(_MOST_HEIGHT, _HEIGHT_BY_WIDTH * width + _HEIGHT_ADDED))
 
 
 def draw(figure: _Data) -> str:
-    """A whole SVG document, which can also stand inside a page."""
-    cells = [panel and _Axes(panel) for panel in figure["panels"]]
-    columns = figure["columns"] or min(len(cells), 2 if len(cells) == 4 else 3)
-    is_matrix = None in cells
-    wide = any(len(cell.panel["x_labels"] or ()) > 5 for cell in cells if cell)
-    width = min(_WIDTH / columns, _WIDTH if wide else 250 if is_matrix else 450 if columns > 1 else 560)
-    most_bars = max((len(c.panel["y_labels"] or ()) * (10 + 8 * len(c.bars)) for c in cells if c and c.bars), default=0)
-    height = max(most_bars + 70, 0 if all(c and c.bars for c in cells) else min(290, 0.6 * width + 45))
-    parts, top = _legend([cell.panel for cell in cells if cell], width * columns)
-    rows = -(-len(cells) // columns)
+    """A whole SVG document, which can also stand inside a page.
+
+    A figure with empty cells is a matrix, such as one of scatter plots, and names only the axes at its edges.
+    """
+    cells = [None if panel is None else _Axes(panel) for panel in figure["panels"]]
+    panels = [cell for cell in cells if cell is not None]
+    is_matrix = len(panels) < len(cells)
+    columns = figure["columns"] or _default_columns(len(cells))
+    rows = math.ceil(len(cells) / columns)
+    width = _panel_width(panels, columns, is_matrix)
+    height = _panel_height(panels, width, is_matrix)
+    parts, legend_height = _legend(panels, width * columns)
     for index, cell in enumerate(cells):
-        if cell:
-            row, column = divmod(index, columns)
-            margin = max(other.margin for other in cells[column::columns] if other)
-            named = (row == rows - 1, column == 0) if is_matrix else (True, True)
-            parts += cell.draw(column * width, top + row * height, width, height, margin, named)
-    size = f"{width * columns:.0f}", f"{top + rows * height:.0f}"
+        if cell is None:
+            continue
+        row, column = divmod(index, columns)
+        box = _Box(column * width, legend_height + row * height, width, height)
+        margin = max(other.left_margin() for other in cells[column::columns] if other is not None)  # to align them
+        parts += cell.draw(box, margin, name_x=row == rows - 1 or not is_matrix, name_y=column == 0 or not is_matrix)
+    return _document(parts, figure["caption"], width * columns, legend_height + rows * height)
+
+
+def _document(parts: list[str], caption: str, width: float, height: float) -> str:
+    size = f'width="{width:.0f}" height="{height:.0f}" viewBox="0 0 {width:.0f} {height:.0f}"'
     return (
-        f'<svg xmlns="http://www.w3.org/2000/svg" width="{size[0]}" height="{size[1]}" viewBox="0 0 {" ".join(size)}" '
-        f'role="img" font-family="Helvetica, Arial, sans-serif" font-size="11.5" fill="#30363d">'
-        f'<title>{escape(figure["caption"])}</title><rect width="100%" height="100%" fill="#fff"/>'
-        + "".join(part for part in parts if not part.endswith("></text>"))
-        + "</svg>"
+        f'<svg xmlns="http://www.w3.org/2000/svg" {size} role="img" {_FONT}>'
+        f'<title>{escape(caption)}</title><rect width="100%" height="100%" fill="#fff"/>{"".join(parts)}</svg>'
     )

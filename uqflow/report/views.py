@@ -12,6 +12,7 @@ from uqflow.numerics.arrays import Array
 from uqflow.wording import number
 
 MAX_ROWS = 30
+"""Of a table that is shown: about a screenful."""
 Values = Sequence[float] | Array
 
 
@@ -30,7 +31,7 @@ class Panel:
     log_x: bool = False
     log_y: bool = False
     x_labels: list[str] | None = None
-    """Words for the positions 0, 1, 2... in place of numbers."""
+    """Labels for the positions 0, 1, 2... in place of numbers."""
     y_labels: list[str] | None = None
     layers: list[dict[str, Any]] = field(default_factory=list)
 
@@ -87,6 +88,10 @@ class TextTable:
     omitted: int = 0
 
 
+def _cell_text(value: Any) -> str:
+    return number(value) if value is None or isinstance(value, float) else str(value)
+
+
 @dataclass
 class Section:
     answers: list[str] = field(default_factory=list)
@@ -105,7 +110,7 @@ class Section:
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[Any]], brief: bool = False) -> None:
         """Put the rows that matter most first: only the first thirty are shown."""
         every = list(rows)
-        cells = [[number(c) if c is None or isinstance(c, float) else str(c) for c in row] for row in every[:MAX_ROWS]]
+        cells = [[_cell_text(value) for value in row] for row in every[:MAX_ROWS]]
         self.tables.append(TextTable(title, list(header), cells, brief, len(every) - len(cells)))
 
     def figure(self, name: str, caption: str, panels: Iterable[Panel | None], columns: int = 0) -> None:
