@@ -74,6 +74,15 @@ def test_franks_theta_has_its_tau_in_openturns(tau):
     assert ot.FrankCopula(archimedean.frank_theta(tau)).getKendallTau()[0, 1] == pytest.approx(tau, rel=1e-6)
 
 
+@pytest.mark.parametrize("tau", [0.98, -0.98])
+def test_franks_strongest_dependence_can_be_sampled(tau):
+    inputs = grouped({"copula": "frank", "tau": tau}, {"a": NORMAL, "b": NORMAL})
+    normal = np.random.default_rng(0).standard_normal((1000, 2))
+    points = inputs.from_normal(normal)
+    assert stats.kendalltau(*points.T).statistic == pytest.approx(tau, abs=0.002)
+    assert np.allclose(inputs.to_normal(points), normal, atol=1e-8)
+
+
 def test_a_latin_hypercube_keeps_a_copulas_tail():
     copulas = {"g": {"copula": "clayton", "theta": 3, "inputs": ["a", "b"]}}
     step = {"d": {"design": "lhs", "size": 4000}}

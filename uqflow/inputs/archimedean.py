@@ -18,6 +18,7 @@ import numpy as np
 from scipy import special
 
 from uqflow.inputs.copulas import Copula
+from uqflow.inputs.law import TINY
 from uqflow.numerics.arrays import Array
 
 _LARGEST_RESULT = 37
@@ -96,7 +97,9 @@ class Archimedean(Copula):
         move the last bits of the points, by which a ledger finds its runs. Every row takes the same number of steps,
         so that its result does not depend on the rows beside it.
         """
-        low, high = self.log_phi(special.log_ndtr(np.array([_LARGEST_SCORE, -_LARGEST_SCORE])))
+        ends = self.log_phi(special.log_ndtr(np.array([_LARGEST_SCORE, -_LARGEST_SCORE])))
+        # With an extreme theta, as Frank's above 132, an end underflows, and an infinite bracket would never shrink.
+        low, high = np.nan_to_num(ends, neginf=np.log(TINY), posinf=-np.log(TINY))
         log_t = np.full(len(log_s), (low + high) / 2)
         step = (high - low) / 4
         while step > _PRECISION:
