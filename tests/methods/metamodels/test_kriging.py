@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from helpers import UNIFORM, compute
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
@@ -67,3 +68,10 @@ def test_points_that_nearly_coincide():
         NEW.sum(axis=1) ** 2,
         atol=1e-3,
     )
+
+
+def test_a_categorical_input_that_matters_has_a_short_length():
+    inputs = {"x": UNIFORM, "grade": {"distribution": "discrete", "values": ["a", "b", "c"]}}
+    steps = {"runs": {"design": "lhs", "size": 40}, "gp": {"metamodel": "kriging", "of": "runs"}}
+    found = compute(inputs, "sin(6 * x) * (1 - 2 * (grade == 'a'))", steps)["gp"].outputs["y"]
+    assert found["lengths"]["grade"] < 20  # that of the last category, which is like the second, is in the thousands

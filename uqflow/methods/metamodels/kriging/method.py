@@ -42,7 +42,7 @@ class KrigingDetails(Details):
     widening: float
     """The factor by which the standard deviation was raised."""
     lengths: dict[str, float]
-    """By input, in standard deviations. A categorical input has a length for each category, and shows its last."""
+    """By input, in standard deviations. A categorical input has a length for each category, and shows the shortest."""
     nugget: float
     noise: float
     """The standard deviation of one run's noise."""
@@ -112,12 +112,12 @@ class Kriging(MetamodelMethod):
                 f"a noise of {number(noise, 2)} was fitted, so the runs are smoothed. If the solver is exact, "
                 "more runs will help; if it is random, declare it 'stochastic: true'."
             )
-        feature_names = [training.inputs.names[column] for column in gp.scaling.feature_inputs()]
+        owners = gp.scaling.feature_inputs()
         details = KrigingDetails(
             kernel="gaussian" if math.isinf(gp.regularity) else "matern",
             regularity=gp.regularity,
             widening=intervals.widening,
-            lengths=dict(zip(feature_names, gp.lengths, strict=True)),
+            lengths={name: gp.lengths[owners == column].min() for column, name in enumerate(training.inputs.names)},
             nugget=gp.nugget,
             noise=noise,
             coverage=intervals.coverage,
