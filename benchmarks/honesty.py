@@ -13,6 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import argparse
 import re
+from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 
@@ -74,7 +75,7 @@ def main():
     options = parser.parse_args()
 
     header("cell", "repeats", "silent misses", "of", "warned", "needlessly", "")
-    failures = 0
+    failures, by_method = 0, defaultdict(list)
     with ProcessPoolExecutor(options.jobs, initializer=without_presentation) as pool:
         for family in options.families:
             for index, cell in enumerate(cells_of(family)):
@@ -82,7 +83,27 @@ def main():
                     continue
                 tally = measure_until_clear(pool, family, index, options)
                 failures += show(cell, tally, options.why, options.faults)
+                by_method[cell.method].append((cell, tally))
+    summarise(by_method)
     raise SystemExit(bool(failures))
+
+
+def summarise(by_method):
+    """Print the table of docs/benchmarks.md."""
+    header("method", "cells", "repeats", "silent misses", "benign, warned", "awkward, warned needlessly")
+    for method, measured in sorted(by_method.items()):
+        repeats = [tally.repeats for _, tally in measured]
+        worst = max(tally.worst / tally.repeats for _, tally in measured)
+        benign = [tally.warned / tally.repeats for cell, tally in measured if cell.benign]
+        awkward = [tally.needless / tally.repeats for cell, tally in measured if not cell.benign]
+        row(
+            f"`{method.replace('.', ': ')}`",
+            len(measured),
+            f"{min(repeats):,} to {max(repeats):,}",
+            f"{worst:.1%}",
+            f"{max(benign):.0%}" if benign else "",
+            f"{sum(awkward) / len(awkward):.0%}" if awkward else "",
+        )
 
 
 def show(cell, tally, why, only_faults):
