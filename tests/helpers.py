@@ -50,7 +50,7 @@ def compute(inputs, formula, steps, seed=0, **more):
     study = load_study({"inputs": inputs, "steps": steps, **model, **more})
     results = {}
     for step in study.steps:
-        model = results[step.metamodel].surrogate.model() if step.metamodel else study.model.ready or Model()
+        model = results[step.metamodel].fitted.model() if step.metamodel else study.model.ready or Model()
         results[step.name] = step.method.run(Context(study.inputs, model, step.rng(seed), study.folder, results))
     return results
 

@@ -90,7 +90,7 @@ def _value(node: Node, values: Mapping[str, Array]) -> Array:
     match node.kind:
         case "number":
             return np.array([[node.value]])
-        case "word":
+        case "category":
             return np.array([[node.value]], dtype=object)
         case "name":
             return _named(node.value, values)

@@ -29,16 +29,16 @@ COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _KEYWORDS = ("and", "or", "not", "if", "else")
 _TOKEN = re.compile(
     r"""\s*(?:(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?)|(?P<name>[^\W\d]\w*|`[^`]+`)
-    |(?P<word>"[^"]*"|'[^']*')|(?P<sign>\*\*|[<>=!]=|[-+*/%^<>()\[\],:])|(?P<other>\S))""",
+    |(?P<category>"[^"]*"|'[^']*')|(?P<sign>\*\*|[<>=!]=|[-+*/%^<>()\[\],:])|(?P<other>\S))""",
     re.VERBOSE,
 )
 
 
 @dataclass(frozen=True)
 class Node:
-    """``kind`` is number, word, name, call, index, negate, power, chain, compare, not, and, or, or if.
+    """``kind`` is number, category, name, call, index, negate, power, chain, compare, not, and, or, or if.
 
-    A ``word`` is a category between quotes, and a ``chain`` a run of + and -, or of *, / and %.
+    A ``category`` is a label between quotes, and a ``chain`` a run of + and -, or of *, / and %.
     """
 
     kind: str
@@ -178,13 +178,13 @@ class _Parser:
             inner = self.nested(self.expression)
             self.expect(")")
             return inner
-        if kind not in ("number", "word", "name") or text in _KEYWORDS:
+        if kind not in ("number", "category", "name") or text in _KEYWORDS:
             raise self.error("a number or a name")
         self.at += 1
         if kind == "number":
             return Node("number", float(text.lower().replace("d", "e")))
-        if kind == "word":
-            return Node("word", text[1:-1])
+        if kind == "category":
+            return Node("category", text[1:-1])
         if not self.take("("):
             return Node("name", text.strip("`"))
         arguments = [self.nested(self.expression)]

@@ -27,15 +27,15 @@ def _named(raw: Any) -> Any:
     return {"y": raw} if isinstance(raw, str) else raw
 
 
-def check_words(node: Node, inputs: Inputs) -> None:
+def check_categories(node: Node, inputs: Inputs) -> None:
     """Refuse an unknown category: a misspelt one would make its comparison false for every run, in silence."""
     for part in node.parts:
-        check_words(part, inputs)
+        check_categories(part, inputs)
     if node.kind == "compare":
         named = {name for part in node.parts if part.kind in ("name", "index") for name in part.names()}
         labels = [str(label) for v in inputs.variables if v.name in named for label in v.law.labels]
         for part in node.parts:
-            if part.kind == "word" and labels and part.value not in labels:
+            if part.kind == "category" and labels and part.value not in labels:
                 raise StudyError(unknown("category", part.value, labels))
 
 
@@ -58,7 +58,7 @@ def formula_model(formulas: Mapping[str, str], inputs: Inputs) -> BlockModel:
             if name in trial:
                 raise StudyError(f"'{name}' already names an input; rename this output")
             trees[name] = parse_formula(text)
-            check_words(trees[name], inputs)
+            check_categories(trees[name], inputs)
             trial[name] = evaluate(trees[name], trial, 1)
             outputs[name] = Output(series=trial[name].ndim == 2)
         trial.setdefault(name, np.zeros(1))  # so that a wrong formula is not reported again by those that use it

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from scipy.integrate import trapezoid
 
 from uqflow.models.model import Runs
 from uqflow.models.series import Series
@@ -55,14 +56,14 @@ def _summaries(times: Array, values: Array) -> Array:
     """
     instants = np.linspace(times[0], times[-1], _STRETCHES + 1)
     ends = _interpolated(times, values, instants)
-    mean = np.trapezoid(values, times) / np.ptp(times) if np.ptp(times) else values.mean(axis=1)
+    mean = trapezoid(values, times) / np.ptp(times) if np.ptp(times) else values.mean(axis=1)
     parts = [values.min(axis=1), values.max(axis=1), mean, np.full(len(values), times[-1]), *ends.T]
     for k, (start, end) in enumerate(pairwise(instants)):
         inside = (times > min(start, end)) & (times < max(start, end))
         shares = np.concatenate([[0], (times[inside] - start) / (end - start), [1]])  # none inside if end == start
         curve = np.column_stack([ends[:, k], values[:, inside], ends[:, k + 1]])
         chord = curve[:, :1] + shares * (curve[:, -1:] - curve[:, :1])
-        parts += [np.trapezoid(curve, shares), np.abs(curve - chord).max(axis=1) / 2]
+        parts += [trapezoid(curve, shares), np.abs(curve - chord).max(axis=1) / 2]
     return np.column_stack(parts)
 
 

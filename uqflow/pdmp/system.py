@@ -160,7 +160,7 @@ class System:
             return
         component = named[0]
         states = self.options.components[component].states
-        for label in (part.value for part in node.parts if part.kind == "word"):
+        for label in (part.value for part in node.parts if part.kind == "category"):
             if not states:
                 raise StudyError(f"{component} is 1 or 0; write it alone")
             if label not in states:

@@ -19,7 +19,7 @@ from uqflow.report.views import Section
 from uqflow.study import fitted_laws
 from uqflow.study.expect import unmet
 from uqflow.study.results import plain
-from uqflow.study.stand_ins import doubts
+from uqflow.study.stand_ins import metamodel_warnings
 from uqflow.study.step_model import Evaluated, StepModel
 from uqflow.study.steps import Step
 from uqflow.study.store import DETAILS, Store
@@ -52,12 +52,12 @@ def attempt(study: Study, store: Store, solver: Model, step: Step, section: Sect
     fields["warnings"] += unmet(step.expect, fields)
     if isinstance(result, MetamodelResult):
         fields["file"] = f"{step.name}.metamodel.npz"
-        result.surrogate.save(store.directory / fields["file"])
+        result.fitted.save(store.directory / fields["file"])
     read = _runs_read(step, context, model)
     fields["warnings"] += _fitted_law_warnings(step, study, result, read)
     for source in sources:
         points = read.points if read else None
-        fields["warnings"] += doubts(step.method, result, source, _metamodel(store, source), points)
+        fields["warnings"] += metamodel_warnings(step.method, result, source, _metamodel(store, source), points)
     if sources:
         fields["metamodel"] = sources[0]
         section.answer(f"These are results of the metamodel '{sources[0]}'.")
@@ -117,12 +117,12 @@ def _fitted_law_warnings(step: Step, study: Study, result: Result, read: Evaluat
         return []
     if result.decisive:
         what = "mean" if step.family == "propagation" else "tail's probability"
-        return fitted_laws.tail_doubts(inputs, result.decisive, what)
+        return fitted_laws.tail_warnings(inputs, result.decisive, what)
     if step.method.q2_needed is None:  # a step about a tail, which does not say where that lies
-        return fitted_laws.blind_doubts(inputs)
+        return fitted_laws.blind_warnings(inputs)
     if read is None:
         return []
-    return fitted_laws.bulk_doubts(inputs, read.points, read.runs, step.method.outputs_read(result))
+    return fitted_laws.bulk_warnings(inputs, read.points, read.runs, step.method.outputs_read(result))
 
 
 def _sources(store: Store, step: Step) -> list[str]:

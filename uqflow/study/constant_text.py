@@ -59,7 +59,7 @@ def _reads_as_formula(text: str, names: Collection[str]) -> bool:
         return bool(product and product[1] in names)
     if tree.kind == "name":
         return bare in names or bare == "pi"
-    if tree.kind in ("number", "word") or (tree.kind == "negate" and tree.parts[0].kind == "number"):
+    if tree.kind in ("number", "category") or (tree.kind == "negate" and tree.parts[0].kind == "number"):
         return False
     if not _calls_known_functions(tree):
         return False

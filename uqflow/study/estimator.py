@@ -63,7 +63,7 @@ class Metamodel(RegressorMixin, BaseEstimator):
         self.results_ = {"outputs": result.outputs, "warnings": result.warnings}
         for text in result.warnings:
             warnings.warn(text, stacklevel=2)
-        return self._holding(result.surrogate)
+        return self._holding(result.fitted)
 
     def predict(self, X: Any, return_std: bool = False, output: str | None = None) -> Any:
         """Predict every output, or the named one.

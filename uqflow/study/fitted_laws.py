@@ -68,7 +68,7 @@ def _warning(variable: Variable, effect: str) -> str:
     )
 
 
-def tail_doubts(inputs: Inputs, decisive: Decisive, what: str) -> list[str]:
+def tail_warnings(inputs: Inputs, decisive: Decisive, what: str) -> list[str]:
     """Warnings for a small probability, or for a mean that comes from a tail; ``what`` names it.
 
     Dividing by E[h] gives the error of ln E[h], and turns the covariances into the means of z and z^2 - 1 over the
@@ -88,7 +88,7 @@ def tail_doubts(inputs: Inputs, decisive: Decisive, what: str) -> list[str]:
     return warnings
 
 
-def bulk_doubts(inputs: Inputs, points: Array, runs: Runs, names: list[str] | None) -> list[str]:
+def bulk_warnings(inputs: Inputs, points: Array, runs: Runs, names: list[str] | None) -> list[str]:
     """Warnings for the means and variances of the named outputs, or of all.
 
     Here h is an output or its squared deviation. Summed over k components, z and z^2 have the variances k and 2 k, so
@@ -123,7 +123,7 @@ def _outputs(runs: Runs, rows: Array, names: list[str] | None) -> list[Array]:
     return outputs
 
 
-def blind_doubts(inputs: Inputs) -> list[str]:
+def blind_warnings(inputs: Inputs) -> list[str]:
     """Warnings, with no figure, for a step about a tail that does not say where the tail lies."""
     effect = "The fit's error can move a small probability several times over"
     return [_warning(variable, effect) for variable in inputs.variables if variable.fit]

@@ -46,12 +46,14 @@ _MOST_POINTS, _MOST_RUNS = 2000, 3000
 """The decisive points and the runs that are looked at. They bound the cost, which goes with their product."""
 
 
-def doubts(method: Method, result: Result, source: str, metamodel: MetamodelResult, points: Array | None) -> list[str]:
+def metamodel_warnings(
+    method: Method, result: Result, source: str, metamodel: MetamodelResult, points: Array | None
+) -> list[str]:
     """The warnings that a step deserves for resting on the metamodel step named ``source``.
 
     ``points`` are a sample of those at which the step read the metamodel, if it has any.
     """
-    fitted = metamodel.surrogate.outputs
+    fitted = metamodel.fitted.outputs
     names = [name for name in method.outputs_read(result) or fitted if name in fitted]
     warnings = [
         f"In the runs of '{source}': {text}" for name in (None, *names) for text in metamodel.caveats.get(name, ())
@@ -71,7 +73,7 @@ def doubts(method: Method, result: Result, source: str, metamodel: MetamodelResu
 def _q2_warnings(source: str, metamodel: MetamodelResult, names: list[str], needed: float) -> list[str]:
     warnings = []
     for name in names:
-        score = metamodel.surrogate.outputs[name].q2
+        score = metamodel.fitted.outputs[name].q2
         if score is None or score < needed:
             apart = ", noise apart" if name in metamodel.noises else ""
             warnings.append(
@@ -101,7 +103,7 @@ def _tail_warnings(source: str, metamodel: MetamodelResult, names: list[str], de
     for name in names:
         if unsupported := _support_warning(source, metamodel, name, decisive):
             return [unsupported]
-    scores = {name: metamodel.surrogate.outputs[name].q2 for name in names}
+    scores = {name: metamodel.fitted.outputs[name].q2 for name in names}
     is_validated = None not in scores.values()
     if decisive and is_validated:
         own_error = decisive.tail_error or 0
@@ -124,7 +126,7 @@ def _tail_error(metamodel: MetamodelResult, name: str, decisive: Decisive) -> fl
     held_out = metamodel.held_out[name]
     peaks = HeldOut(_peaks(held_out.observed), _peaks(held_out.predicted), held_out.noise_share)
     points, _ = _thinned(decisive)
-    predicted = _peaks(metamodel.surrogate.outputs[name].predict(points))
+    predicted = _peaks(metamodel.fitted.outputs[name].predict(points))
     # An event may take in both tails of the output. The one with more of the points is judged.
     is_high = predicted > np.median(peaks.observed)
     tail = predicted[is_high] if is_high.mean() >= 0.5 else predicted[~is_high]
@@ -152,13 +154,13 @@ def _weighted_by_variance(metamodel: MetamodelResult, name: str, points: Array |
     if points is None:
         return None
     points = points[some_rows(len(points), _MOST_POINTS)]
-    predicted = metamodel.surrogate.outputs[name].predict(points).reshape(len(points), -1)
+    predicted = metamodel.fitted.outputs[name].predict(points).reshape(len(points), -1)
     return Decisive(points, ((predicted - predicted.mean(axis=0)) ** 2).sum(axis=1))
 
 
 def _unsupported_share(metamodel: MetamodelResult, name: str, decisive: Decisive) -> float:
     """The weight of the decisive points that no run supports."""
-    fitted = metamodel.surrogate
+    fitted = metamodel.fitted
     points, weights = _thinned(decisive)
     observed = metamodel.held_out[name].observed
     low, high = observed.min(), observed.max()

@@ -48,7 +48,7 @@ class MetamodelResult(Result):
     size: int
     """The runs that succeeded."""
     failed: int
-    surrogate: FittedMetamodel = field(metadata=HIDDEN)
+    fitted: FittedMetamodel = field(metadata=HIDDEN)
     points: Array = field(metadata=HIDDEN)
     """The distinct points that it was fitted to."""
     summaries: dict[str, OutputSummary] = field(default_factory=dict, metadata=HIDDEN)
@@ -62,8 +62,8 @@ class MetamodelResult(Result):
     def model(self, noise_rng: Rng | None = None) -> Model:
         """The metamodel as a model that steps can run. Given a generator, it is as random as the solver."""
         if self.noises and noise_rng:
-            return NoisyModel(self.surrogate, self.noises, noise_rng)
-        return self.surrogate.model()
+            return NoisyModel(self.fitted, self.noises, noise_rng)
+        return self.fitted.model()
 
 
 class MetamodelMethod(Method):
@@ -188,7 +188,7 @@ class MetamodelMethod(Method):
             summary.details = fits[0].details
         else:
             summary.components = len(fits)
-        result.surrogate.outputs[name] = output
+        result.fitted.outputs[name] = output
         result.summaries[name] = summary
         result.caveats[name] = list(runs.caveats)
 
@@ -225,7 +225,7 @@ class MetamodelMethod(Method):
 def _add_noise(result: MetamodelResult, runs: OutputRuns, held_out: Array, reruns: Sample | None, rng: Rng) -> None:
     """Measure a stochastic solver's noise on an output that has just been fitted."""
     name, summary = runs.name, result.summaries[runs.name]
-    predicted = np.where(np.isnan(held_out), result.surrogate.outputs[name].predict(runs.points), held_out)
+    predicted = np.where(np.isnan(held_out), result.fitted.outputs[name].predict(runs.points), held_out)
     result.noises[name] = Noise.of(runs.points, predicted, runs.values)
 
     values = runs.values.reshape(len(runs.points), -1)
@@ -254,7 +254,7 @@ def _add_test(result: MetamodelResult, test: Sample, fitted_points: Array) -> No
     seen = {point.tobytes() for point in fitted_points}
     if shared := sum(point.tobytes() in seen for point in test.points):
         result.warnings.append(f"{shared:,} of the test's points were also fitted, which flatters q2_test.")
-    for name, output in result.surrogate.outputs.items():
+    for name, output in result.fitted.outputs.items():
         tested, points = test.outputs(name)[name], test.points
         if isinstance(tested, Series) and output.time is not None:
             is_long_enough = ~tested.falls_short(output.time[0], output.time[-1]) | (tested.short_runs == "hold")
@@ -280,7 +280,7 @@ def _add_verdict(result: MetamodelResult, name: str, poor_q2: float) -> None:
         result.warnings.append(f"The metamodel of {name} is not validated; give it a 'test' design.")
         return
     noise_apart = min(1.0, lowest + (summary.noise_share or 0))  # no metamodel is meant to predict the noise
-    result.surrogate.outputs[name].q2 = noise_apart
+    result.fitted.outputs[name].q2 = noise_apart
     if noise_apart < poor_q2:
         result.warnings.append(
             f"The metamodel of {name} is poor (Q2 = {q2_text(lowest)}); use more runs, or another kind."

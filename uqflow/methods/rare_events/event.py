@@ -24,7 +24,7 @@ from uqflow.inputs.joint import Inputs
 from uqflow.methods.rare_events.printed import PrintedValues
 from uqflow.methods.rare_events.series_terms import SeriesTerms
 from uqflow.methods.rare_events.strata import Stratum
-from uqflow.models.formula import check_words
+from uqflow.models.formula import check_categories
 from uqflow.models.model import Model, Output, Runs
 from uqflow.numerics.arrays import Array, Rng
 
@@ -56,7 +56,7 @@ def read_event(text: str, inputs: Inputs, outputs: Mapping[str, Output] | None) 
     if outputs is None:  # only a run can tell, so any other name is taken for a scalar output
         outputs = {name: Output() for name in tree.names() if name not in {*values, *CONSTANTS}}
     values |= {name: np.ones((1, _TRIAL_LENGTH) if output.series else 1) for name, output in outputs.items()}
-    check_words(tree, inputs)
+    check_categories(tree, inputs)
     for comparison in _comparisons(tree):
         if comparison.kind != "compare":
             raise StudyError("an event is a comparison, such as sag > 2.5, or several joined by 'and' and 'or'")
