@@ -29,7 +29,7 @@ def cell(feature, process, truth, inputs=None, kind="graph_is", budget=2000, com
     step = {"rare_event": kind, "budget": budget} | ({"committor": committor} if committor else {})
     study = {"inputs": inputs or {}, "model": {"process": {"horizon": HORIZON} | process}, "steps": {STEP: step}}
     claims = [within("probability", "interval", truth)]
-    options = {"repeats": 50, "variant": f"process, {committor}" if committor else "process"} | options
+    options = {"repeats": 100, "variant": f"process, {committor}" if committor else "process"} | options
     return Cell(f"rare_event.{kind}", feature, study, claims, **options)
 
 
@@ -85,7 +85,7 @@ TAIL = stats.norm.sf(3.5)
 
 CELLS = [
     cell("smooth", pair(1e-4), repairable_pair(1e-4), benign=True, repeats=200),
-    cell("smooth", pair(1e-4), repairable_pair(1e-4), committor="hitting_time", benign=True, repeats=100),
+    cell("smooth", pair(1e-4), repairable_pair(1e-4), committor="hitting_time", benign=True),
     cell("smooth", pair(1e-2), repairable_pair(1e-2), kind="monte_carlo", benign=True, repeats=200),
     cell(
         "smooth uncertain rate",
@@ -95,12 +95,12 @@ CELLS = [
         benign=True,
     ),
     *(
-        cell(name, process, truth, inputs, kind, budget=1000, repeats=repeats)
+        cell(name, process, truth, inputs, kind, budget=1000)
         for name, process, truth, inputs in PHASES
-        for kind, repeats in (("graph_is", 15), ("monte_carlo", 100))
+        for kind in ("graph_is", "monte_carlo")
     ),
     cell("short phase in a flow", SURGE, failing(40.4e-4), budget=1000),
-    cell("route in a tail", three("load > 3.5"), opened(TAIL), {"load": NORMAL}, repeats=100),
+    cell("route in a tail", three("load > 3.5"), opened(TAIL), {"load": NORMAL}),
     cell("route in a tail", three("load > 3.5"), opened(TAIL), {"load": NORMAL}, committor="hitting_time", budget=4000),
     cell("route in both tails", three("abs(load) > 3.8"), opened(2 * stats.norm.sf(3.8)), {"load": NORMAL}),
     cell(
@@ -109,7 +109,7 @@ CELLS = [
         opened(stats.t.sf(15, 4)),
         {"load": {"distribution": "Student", "parameters": [4, 0, 1]}},
     ),
-    cell("route at a rare state", three("mode == 1"), opened(1e-4), {"mode": MODES}, repeats=100),
+    cell("route at a rare state", three("mode == 1"), opened(1e-4), {"mode": MODES}),
     cell(
         "route in the tail of many inputs",
         three("sum(load) > 3.5 * sqrt(8)"),
