@@ -12,7 +12,7 @@ from helpers import ROOT
 from uqflow.cli.reference import json_schema
 from uqflow.study.document import parse_value
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
@@ -65,3 +65,12 @@ def test_links_lead_somewhere():
 def test_the_reference_is_current():
     page = runpy.run_path(ROOT / "docs/reference.py")["page"]
     assert "\n\n".join(page()) + "\n" == (ROOT / "docs/reference.md").read_text(), "run make reference"
+
+
+def test_the_bibliography_holds_what_is_cited_and_no_more():
+    listed = set(re.findall(r"^\| `(\S+)` \|", (ROOT / "docs/bibliography.md").read_text(), re.MULTILINE))
+    sources = [*(ROOT / "uqflow").rglob("*.py"), *ROOT.glob("plugins/*/uqflow_*/*.py")]
+    text = "".join(file.read_text() for file in sources)
+    assert not [key for key in listed if f"[{key}" not in text]
+    keys = r"(?<![\w\])])\[([A-Z][a-zA-Z]+\d{4}|[A-Za-z]{3,}-[A-Za-z][\w-]{2,})[],]"  # Name2022, or library-page
+    assert set(re.findall(keys, text)) - listed == set()

@@ -167,7 +167,7 @@ def test_krigings_intervals_hold_on_fresh_points():
     points, held = np.random.default_rng(0).random((2000, 2)), []
     for seed in range(4):
         result = compute({"a": UNIFORM, "b": UNIFORM}, "exp(4 * a * b)", steps, seed)["gp"]
-        gp = result.surrogate.outputs["y"].predictors[0]
+        gp = result.fitted.outputs["y"].predictors[0]
         errors = np.abs(gp.predict(points) - np.exp(4 * points.prod(axis=1)))
         held.append(np.mean(errors <= 1.96 * gp.std(points)))
     assert np.mean(held) > 0.9
