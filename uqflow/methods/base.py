@@ -90,6 +90,8 @@ class Forecast:
     """Whether it makes a metamodel, which other steps may name under ``model``."""
     reads: tuple[Path, ...] = ()
     """The user's files that it reads."""
+    rounds: int = 1
+    """About how many batches it asks for, one after another. The step with most goes first in the workers' queue."""
 
 
 @dataclass(frozen=True)

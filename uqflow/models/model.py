@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from uqflow.errors import StepError, unknown
 from uqflow.models.series import Series
 from uqflow.monitor import Tally
 from uqflow.numerics.arrays import Array
+
+Choice = TypeVar("Choice")
+"""An array of numbers, a number or a boolean; or a tuple of those, named or not."""
 
 
 @dataclass(frozen=True)
@@ -171,6 +174,15 @@ class Model:
         """For differences between runs of a stochastic model: those with one seed, under 2^32, share their random
         numbers. A solver may ignore its seed, so a method must repeat a run to see how much noise is left."""
         return self(points)
+
+    def recall(self, choice: Choice) -> Choice:
+        """The choice that this step made at this place when it last ran; or else ``choice``, which is then recorded.
+
+        A method passes through here whatever decides its next runs and rests on a fit or a search, since those end
+        elsewhere on another processor. It goes on with what comes back, and so asks for the runs that it has already
+        paid for. Whatever must agree with the points, such as their weights, belongs in the same choice.
+        """
+        return choice
 
     def begin_step(self) -> None:
         """The calls that follow are another step's."""
