@@ -105,6 +105,7 @@ def forget(directory: Path, ranges: Sequence[range], reason: str | None, everyth
             if everything:
                 for pending in batches.open:
                     pending.journal.delete()  # its runner then gives up
+                ledger.forget_trails()
             known = ledger.numbers()
             if absent := [span.start for span in ranges if not any(number in span for number in known)]:
                 raise StudyError(

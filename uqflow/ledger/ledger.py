@@ -20,8 +20,13 @@ from uqflow.errors import StepError, StudyError
 from uqflow.files import check_format
 from uqflow.ledger.outcome import Outcome
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks the table of trails. It is added when such a ledger is first opened for writing."""
 FILE = "ledger.sqlite"
+_TRAILS = """
+CREATE TABLE trails (step TEXT NOT NULL, place INTEGER NOT NULL, arrays BLOB NOT NULL, PRIMARY KEY (step, place));
+"""
+_FROM_FORMAT_1 = f"BEGIN; {_TRAILS} PRAGMA user_version = {FORMAT}; COMMIT;"
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE models (fingerprint TEXT PRIMARY KEY, watched TEXT NOT NULL, used REAL NOT NULL);
@@ -31,6 +36,7 @@ CREATE TABLE runs (
     readings TEXT NOT NULL, seconds REAL NOT NULL, host TEXT NOT NULL, recorded REAL NOT NULL
 );
 CREATE TABLE blocks (key TEXT PRIMARY KEY, arrays BLOB NOT NULL);
+{_TRAILS}
 PRAGMA user_version = {FORMAT};
 COMMIT;
 """
@@ -106,6 +112,9 @@ class Ledger:
                 self._db.executescript(_SCHEMA)
         else:
             check_format(self.path, version, FORMAT)
+            if write and version == 1:
+                with self._writing():
+                    self._db.executescript(_FROM_FORMAT_1)
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -195,6 +204,21 @@ class Ledger:
 
     def add_block(self, key: str, arrays: bytes) -> None:
         self._write("INSERT OR REPLACE INTO blocks VALUES (?, ?)", [(key, arrays)])
+
+    def trail_entry(self, step: str, place: int) -> bytes | None:
+        """One of the batches and choices that a step has made, in order. ``step`` is a digest of its definition."""
+        row = self._db.execute("SELECT arrays FROM trails WHERE step = ? AND place = ?", (step, place)).fetchone()
+        return row[0] if row else None
+
+    def extend_trail(self, step: str, start: int, entries: Sequence[bytes]) -> None:
+        """Store entries from the place ``start`` on, and drop any others from there."""
+        with self._writing(), self._db:
+            self._db.execute("DELETE FROM trails WHERE step = ? AND place >= ?", (step, start))
+            rows = [(step, place, entry) for place, entry in enumerate(entries, start)]
+            self._db.executemany("INSERT INTO trails VALUES (?, ?, ?)", rows)
+
+    def forget_trails(self) -> None:
+        self._write("DELETE FROM trails", [()])
 
 
 def _stored(outcome: Outcome) -> tuple[Any, ...]:
