@@ -16,7 +16,7 @@ class Tally:
 
 @dataclass
 class Progress:
-    """Where the current batch of runs stands. ``done`` includes the ``reused`` and the ``failed``."""
+    """Where a step's current batch of runs stands. ``done`` includes the ``reused`` and the ``failed``."""
 
     total: int
     done: int = 0
@@ -24,6 +24,8 @@ class Progress:
     failed: int = 0
     running: int = 0
     elapsed: float = 0.0
+    round: int = 1
+    """Which of its step's batches this is."""
 
     @property
     def rate(self) -> float:
@@ -41,10 +43,13 @@ class Monitor:
         """One study of a suite starts."""
 
     def step(self, name: str, label: str) -> None:
-        """A step starts."""
+        """A step starts. Others may be running."""
 
-    def progress(self, progress: Progress) -> None:
-        """Runs have started or ended, or time has passed."""
+    def progress(self, step: str, progress: Progress) -> None:
+        """Runs of a step have started or ended, or time has passed."""
+
+    def step_ended(self, name: str) -> None:
+        """With a result or with an error."""
 
     def notice(self, text: str) -> None:
         """Something that the user should know now, such as a long wait in a queue."""

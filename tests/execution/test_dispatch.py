@@ -5,6 +5,7 @@ import os
 from collections import Counter
 from concurrent.futures import Future
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 
 import pytest
@@ -13,9 +14,10 @@ from uqflow import StepError
 from uqflow.coupling.run_config import RunConfig
 from uqflow.execution import dispatch, pacing, pending
 from uqflow.execution.backends.base import Backend
-from uqflow.execution.dispatch import MAX_LOSSES, Dispatcher, Point
+from uqflow.execution.dispatch import MAX_LOSSES, Dispatcher
 from uqflow.execution.options import Execution
 from uqflow.execution.pending import PendingBatches
+from uqflow.execution.run_queue import Request
 from uqflow.execution.worker.task import Answer
 from uqflow.ledger.journal import Batch, BatchRun, Journal, journals
 from uqflow.ledger.ledger import Ledger
@@ -65,8 +67,9 @@ class FakeBackend(Backend):
     """At each turn of the dispatcher's loop it calls ``play``, which by default finishes the oldest task."""
 
     def __init__(self, slots, seconds):
-        super().__init__(Execution(workers=sum(slots.values())), Monitor(), "")
-        self.slots, self.seconds = slots, seconds
+        super().__init__(Execution(), Monitor(), "")
+        self.cores, self.seconds = slots, seconds
+        self.workers = sum(slots.values())
         self.submitted, self.active, self.retired = [], [], []
         self.made = Counter()
         """How often each row was run to its end."""
@@ -74,24 +77,26 @@ class FakeBackend(Backend):
         self.turns = count()
         self.play = self.finish
 
-    def submit(self, worker, journal):
-        task = Task.claim(worker, journal)
+    def most_runs(self, resources):
+        return self.workers
+
+    def submit(self, slot, journal, config_file):
+        task = Task.claim(slot.worker, journal)
         self.submitted.append(task)
         self.active.append(task)
         return task.future
 
-    def tend(self, busy, waiting):
+    def tend(self, waiting):
         assert next(self.turns) < MOST_TURNS
         if self.active:
             self.play()
-        return self.slots
 
     def answer(self, future):
         return future.result()
 
     def retire(self, worker):
         self.retired.append(worker)
-        self.slots[worker] = 0
+        self.cores[worker] = 0
 
     def close(self):
         pass
@@ -158,14 +163,33 @@ class Bench:
         self.starts += 1
         return self.backend
 
-    def run(self, size):
+    @cached_property
+    def dispatcher(self):
         batches = PendingBatches(self.results, self.ledger)
         batches.adopt()
-        dispatcher = Dispatcher(RunConfig("", timeout=self.timeout), "model", batches, self.start_backend)
+        return Dispatcher(batches, self.start_backend)
+
+    def ask(self, rows, priority=0, caller=None, model="model", cores=1):
+        served = self.dispatcher.serve(model, RunConfig("", timeout=self.timeout), Execution(cores_per_run=cores))
+        request = Request(served, caller or FakeCaller(), {f"key{row}": row for row in rows}, priority)
+        self.dispatcher.add(request)
+        return request
+
+    def finish(self, *requests):
         try:
-            dispatcher.run([Point(f"key{row}", row) for row in range(size)], self.caller)
+            while not all(request.ended.done() for request in requests):
+                self.dispatcher.turn()
         finally:
-            dispatcher.close()
+            self.dispatcher.close()
+
+    def run(self, size):
+        request = self.ask(range(size), caller=self.caller)
+        self.finish(request)
+        request.ended.result()
+
+    @property
+    def order(self):
+        return [row for task in self.backend.submitted for row in task.rows]
 
     @property
     def sizes(self):
@@ -310,7 +334,7 @@ def test_the_batch_of_a_worker_that_vanishes_goes_to_another(bench, monkeypatch)
     def vanish(task):
         b.backend.make(task, task.rows[:1])
         b.backend.active.remove(task)
-        del b.backend.slots[task.worker]
+        del b.backend.cores[task.worker]
 
     b.backend.once(has_several, vanish)
     b.run(20)
@@ -422,3 +446,50 @@ def test_a_fatal_answer_stops_the_runs_with_its_message_and_fails_no_point(bench
         b.run(5)
     assert b.sizes == [1]
     assert not b.ledger.numbers()
+
+
+def test_an_urgent_request_gets_the_next_free_slot_and_the_other_fills_the_gaps(bench):
+    b = bench({"a": 2}, seconds=60)
+    design = b.ask(range(6))
+    b.dispatcher.turn()
+    urgent = b.ask([10, 11], priority=5)
+    later_design = b.ask([20])
+    b.finish(design, urgent, later_design)
+    assert b.order == [0, 1, 10, 11, 2, 3, 4, 5, 20]
+
+
+def test_a_point_that_two_requests_want_runs_once_and_as_soon_as_either_needs_it(bench):
+    b = bench({"a": 1}, seconds=60)
+    design = b.ask(range(5))
+    b.dispatcher.turn()
+    urgent = b.ask([0, 4], priority=5)  # one is under way, and one is last in the queue
+    idle = b.ask([3, 5], priority=-1)
+    b.finish(design, urgent, idle)
+    assert b.order == [0, 4, 1, 2, 3, 5]
+    assert list(urgent.caller.records) == ["key0", "key4"]
+    assert list(idle.caller.records) == ["key3", "key5"]
+    b.assert_each_ran_once(6)
+
+
+def test_models_share_the_cores_and_the_numbering_and_small_runs_do_not_starve_a_large_one(bench):
+    b = bench({"a": 4}, seconds=60)
+    coarse = b.ask(range(8), model="coarse")
+    b.dispatcher.turn()
+    fine = b.ask([8, 9], priority=1, model="fine", cores=3)
+    loads = []
+    coarse.caller.verdict = lambda: loads.append(sum(3 if t.batch.model == "fine" else 1 for t in b.backend.active))
+    b.finish(coarse, fine)
+    assert b.order == [0, 1, 2, 3, 8, 9, 4, 5, 6, 7]
+    assert max(loads) == 4
+    b.assert_each_ran_once(10)
+
+
+def test_a_model_that_is_stopped_ends_all_its_requests_and_no_other_models(bench):
+    b = bench({"a": 2}, seconds=60)
+    first, second = b.ask([10, 11], model="broken"), b.ask([12], model="broken")
+    sound = b.ask(range(3), model="sound")
+    first.caller.verdict = lambda: "a file changed"
+    b.finish(first, second, sound)
+    assert str(second.ended.exception()) == "a file changed"
+    assert sound.ended.exception() is None
+    b.assert_each_ran_once(3)

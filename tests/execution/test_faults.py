@@ -96,7 +96,7 @@ def test_a_task_scheduled_twice_runs_the_solver_once(project):
     project.solver("sleep 0.2; echo y 1")
     issue(project, "twice", 0.5)
     with ThreadPoolExecutor(2) as pool:
-        answers = list(pool.map(lambda _: task.run_batch(str(project.out), "twice", "test"), range(3)))
+        answers = list(pool.map(lambda _: task.run_batch(str(project.out), "twice", "test", "model"), range(3)))
     task.end_session("test")
     assert sorted(answer.closed for answer in answers) == ["done", "unclaimed", "unclaimed"]
     assert project.lines() == ["0.5"]
@@ -119,7 +119,7 @@ def test_no_run_starts_without_the_walltime_to_finish(project, monkeypatch):
     project.solver()
     monkeypatch.setenv("UQFLOW_JOB_END", "1")
     issue(project, "late", 0.5)
-    answer = task.run_batch(str(project.out), "late", "test")
+    answer = task.run_batch(str(project.out), "late", "test", "model")
     task.end_session("test")
     assert Events.parse(answer.events).closed == "retired"
     assert not project.lines()

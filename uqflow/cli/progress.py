@@ -1,8 +1,9 @@
-"""A running study's progress on standard error: a bar on a terminal, plain lines in a log."""
+"""A running study's progress on standard error: a bar for each step on a terminal, plain lines in a log."""
 
 from __future__ import annotations
 
 import time
+from dataclasses import dataclass, field
 
 from rich.live import Live
 from rich.progress_bar import ProgressBar
@@ -19,6 +20,8 @@ _BAR_WIDTH = 24
 
 def describe(progress: Progress) -> str:
     parts = [f"{progress.done:,}/{progress.total:,} runs", f"{progress.failed:,} failed"]
+    if progress.round > 1:
+        parts.insert(0, f"round {progress.round}")
     if progress.reused:
         parts.append(f"{progress.reused:,} reused")
     if progress.rate:
@@ -45,57 +48,80 @@ def _between_log_lines(elapsed: float) -> float:
     return min(600, max(5, elapsed / 5))
 
 
+@dataclass
+class _RunningStep:
+    label: str
+    progress: Progress | None = None
+    began: float = field(default_factory=time.monotonic)
+    logged_at: float = field(default_factory=time.monotonic)
+    has_news: bool = False
+    """Since its last line in a log."""
+
+
 class TerminalMonitor(Monitor):
     def __init__(self) -> None:
         self.screen = Screen(stderr=True)
         self.live: Live | None = None
-        self.name = ""
-        self.began = self.shown = 0.0
-        self.unshown: Progress | None = None
+        self.steps: dict[str, _RunningStep] = {}
+        self.drawn_at = 0.0
+
+    def study(self, name: str) -> None:
+        self.close()
+        self._line(f"{name}: running afresh")
 
     def step(self, name: str, label: str) -> None:
-        self.close()
-        self.name = name
-        self.began = self.shown = time.monotonic()
-        if self.screen.console.is_terminal:
-            self.live = Live(
-                Text(f"{name}  {label} ..."), console=self.screen.console, transient=True, auto_refresh=False
-            )
-            self.live.start(refresh=True)
-        else:
-            self._line(label)
+        self.steps[name] = _RunningStep(label)
+        if not self.screen.console.is_terminal:
+            self._line(f"{name}: {label}")
+            return
+        if self.live is None:
+            self.live = Live(console=self.screen.console, transient=True, auto_refresh=False)
+            self.live.start()
+        self._draw(self.live)
 
-    def progress(self, progress: Progress) -> None:
+    def progress(self, step: str, progress: Progress) -> None:
         now = time.monotonic()
-        self.unshown = progress
-        if self.live and now - self.shown > _REDRAW_SECONDS:
-            row = Table.grid(padding=(0, 2))
-            row.add_row(
-                Text(self.name, "bold"),
-                ProgressBar(progress.total, progress.done, _BAR_WIDTH),
-                Text(describe(progress)),
-            )
-            self.live.update(row, refresh=True)
-            self.shown = now
-        elif not self.live and now - self.shown > _between_log_lines(now - self.began):
-            self._line(describe(progress))
-            self.shown = now
-            self.unshown = None
+        running = self.steps[step]
+        running.progress = progress
+        running.has_news = True
+        if self.live and now - self.drawn_at > _REDRAW_SECONDS:
+            self._draw(self.live)
+        elif not self.live and now - running.logged_at > _between_log_lines(now - running.began):
+            self._log(step, running)
+
+    def step_ended(self, name: str) -> None:
+        running = self.steps.pop(name)
+        if self.live is None:
+            self._log(name, running)
+        elif self.steps:
+            self._draw(self.live)
+        else:
+            self.live.stop()
+            self.live = None
 
     def notice(self, text: str) -> None:
         self._line(text)
 
-    def study(self, name: str) -> None:
-        self.close()
-        self.name = name
-        self._line("running afresh")
-
     def close(self) -> None:
-        if self.live:
-            self.live.stop()
-        elif self.unshown:
-            self._line(describe(self.unshown))
-        self.live = self.unshown = None
+        for name in list(self.steps):
+            self.step_ended(name)
+
+    def _draw(self, live: Live) -> None:
+        rows = Table.grid(padding=(0, 2))
+        for name, running in self.steps.items():
+            if progress := running.progress:
+                bar = ProgressBar(progress.total, progress.done, _BAR_WIDTH)
+                rows.add_row(Text(name, "bold"), bar, Text(describe(progress)))
+            else:
+                rows.add_row(Text(name, "bold"), Text(f"{running.label} ..."))
+        live.update(rows, refresh=True)
+        self.drawn_at = time.monotonic()
+
+    def _log(self, name: str, running: _RunningStep) -> None:
+        if running.progress and running.has_news:
+            self._line(f"{name}: {describe(running.progress)}")
+        running.logged_at = time.monotonic()
+        running.has_news = False
 
     def _line(self, text: str) -> None:
-        self.screen.say(f"{time.strftime('%H:%M:%S')} {self.name}: {text}")
+        self.screen.say(f"{time.strftime('%H:%M:%S')} {text}")

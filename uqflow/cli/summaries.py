@@ -166,9 +166,10 @@ def _step_state(name: str, status: Status) -> str:
         if "size" in fields and "failed" in fields:
             state += f", {count(fields['size'], 'run')}, {fields['failed']:,} failed"
         return state
-    if name != status.activity.step:
+    if name not in status.activity.steps:
         return "not done"
-    return describe(status.activity.progress) if status.activity.progress else "running"
+    progress = status.activity.steps[name]
+    return describe(progress) if progress else "running"
 
 
 def _print_failures(screen: Screen, group: FailureGroup) -> None:

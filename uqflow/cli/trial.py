@@ -111,7 +111,7 @@ def _through_a_runner(config: RunConfig, run: BatchRun, folder: Path) -> Outcome
     journal = Journal(str(folder), _NAME)
     journal.issue(Batch(config_file, "", [run]))
     try:
-        answer = task.run_batch(str(folder), journal.name, session=_NAME)
+        answer = task.run_batch(str(folder), journal.name, session=_NAME, model=config_file)
     finally:
         task.end_session(_NAME)
     if not (outcomes := Events.parse(answer.events).outcomes):

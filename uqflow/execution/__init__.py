@@ -2,10 +2,11 @@
 
 The path of one run, first in the driver, which is the ``uqflow run`` process:
 
-1. A method calls ``model.LaunchedModel`` on an array of points. It looks each up in the ledger (``uqflow.ledger``).
-2. ``dispatch`` puts the missing points into batches, writes each batch to a journal on the shared disk, and submits a
-   Dask task for it to a free slot. The workers come from one of the ``backends``: this machine, the jobs of a batch
-   system, or a running cluster.
+1. A method calls ``model.LaunchedModel`` on an array of points. It looks each up in the ledger (``uqflow.ledger``), and
+   makes a request for the rest. The study's one ``executor`` takes the requests of all its steps and models.
+2. ``dispatch`` takes the most urgent points from the ``run_queue``, puts them into batches, writes each batch to a
+   journal on the shared disk, and submits a Dask task for it to a free slot. The workers come from one of the
+   ``backends``: this machine, the jobs of a batch system, or a running cluster.
 
 Then on a worker:
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from uqflow.coupling.supervisor import kill_marked
+from uqflow.execution.backends.base import Slot
 from uqflow.files import check_format
 from uqflow.ledger import journal as journal_file
 from uqflow.ledger import lock
@@ -32,7 +33,7 @@ class PendingBatch:
 
     journal: Journal
     batch: Batch
-    worker: str | None = None
+    slot: Slot | None = None
     """Where its Dask task is. None once only the journal can tell what becomes of it."""
     future: Any = None
     inherited: bool = False
@@ -56,7 +57,7 @@ class PendingBatch:
     def poll(self) -> None:
         """Read the journal; and if no task will report on it, find out whether its runner is gone."""
         self.polled_at = time.monotonic()
-        if self.worker is None and self.journal.withdraw():  # no runner ever had it
+        if self.slot is None and self.journal.withdraw():  # no runner ever had it
             self.events.closed = "done"
             return
         text = self.journal.read().events
@@ -64,7 +65,7 @@ class PendingBatch:
             self.events = Events.parse(text)
             self.journal_size = len(text)
             self.grew_at = self.polled_at
-        if self.worker is None and not self.events.closed:
+        if self.slot is None and not self.events.closed:
             self._close_if_runner_is_gone()
 
     def _close_if_runner_is_gone(self) -> None:
@@ -124,7 +125,7 @@ class PendingBatches:
             self.keep(Entry(record, pending.batch.model, run.inputs, host))
             records.append(record)
             pending.collected += 1
-        if pending.events.closed and pending.worker is None:
+        if pending.events.closed and pending.slot is None:
             self.open.remove(pending)
             self._spent.append(pending.journal)
         return records

@@ -46,6 +46,7 @@ class RecordedBlocks(BlockModel):
             return self.block(points), False
         key = hashlib.sha256(self._context + np.ascontiguousarray(points, dtype="<f8").tobytes()).hexdigest()
         if stored := self.ledger.block(key):
+            self.keeps_runs = True
             recalled = _unpack(stored)
             if not (self.retry_failed and fail_marked(Runs.of(recalled), self.failure_values).failed):
                 return recalled, True
@@ -54,6 +55,7 @@ class RecordedBlocks(BlockModel):
         worth_keeping = stored is not None or time.monotonic() - start >= WORTH_KEEPING
         if worth_keeping and len(packed := _pack(outputs)) < _LARGEST_BLOCK:
             self.ledger.add_block(key, packed)
+            self.keeps_runs = True
         return outputs, False
 
 

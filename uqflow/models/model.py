@@ -166,6 +166,8 @@ class Model:
     """For a system over time, its ``ProcessModel``: it is simulated, and never called on points."""
     stochastic: bool = False
     """Whether two runs at one point differ."""
+    keeps_runs = False
+    """Whether its runs are costly enough to be in the ledger."""
 
     def __call__(self, points: Array) -> Runs:
         raise NotImplementedError
@@ -184,8 +186,9 @@ class Model:
         """
         return choice
 
-    def begin_step(self) -> None:
-        """The calls that follow are another step's."""
+    def for_step(self, name: str, rounds: int) -> Model:
+        """The model for a step that expects to call it so many times. If steps may run at once, each gets its own."""
+        return self
 
     def close(self) -> None:
         """Release workers and anything else that runs needed."""

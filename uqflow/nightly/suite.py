@@ -190,6 +190,8 @@ def _announced(solver: Model, monitor: Monitor) -> Solver:
 
     def repeat(points: Array) -> Runs:
         monitor.step("baseline", f"repeating {count(len(points), 'run')} at its points")
-        return solver(points)
+        runs = solver.for_step("baseline", rounds=1)(points)
+        monitor.step_ended("baseline")
+        return runs
 
     return repeat

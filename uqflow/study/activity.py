@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from uqflow.errors import StudyError
@@ -18,10 +18,10 @@ _REFRESH_SECONDS = 0.5
 
 @dataclass
 class Activity:
-    """The file's content. It leaves out a field that is None."""
+    """The file's content."""
 
-    step: str | None = None
-    progress: Progress | None = None
+    steps: dict[str, Progress | None] = field(default_factory=dict)
+    """Those that are running; None until one asks for runs."""
     notice: str | None = None
 
 
@@ -30,8 +30,10 @@ def read_activity(directory: Path) -> Activity:
         stored = read_stored(directory / FILE, FORMAT)
     except StudyError:  # no step has started yet
         return Activity()
-    progress = Progress(**stored["progress"]) if "progress" in stored else None
-    return Activity(stored.get("step"), progress, stored.get("notice"))
+    if "step" in stored:  # the driver is of the first release, which ran one at a time
+        stored["steps"] = {stored["step"]: stored.get("progress")}
+    steps = {name: Progress(**fields) if fields else None for name, fields in stored.get("steps", {}).items()}
+    return Activity(steps, stored.get("notice"))
 
 
 class RecordingMonitor(Monitor):
@@ -45,16 +47,21 @@ class RecordingMonitor(Monitor):
 
     def step(self, name: str, label: str) -> None:
         self.inner.step(name, label)
-        self.activity = Activity(name)
+        self.activity.steps[name] = None
         self._write()
 
-    def progress(self, progress: Progress) -> None:
-        self.inner.progress(progress)
-        if self.activity.progress is None or time.monotonic() - self.written_at > _REFRESH_SECONDS:
-            self.activity.progress = progress
+    def progress(self, step: str, progress: Progress) -> None:
+        self.inner.progress(step, progress)
+        is_first = self.activity.steps.get(step) is None
+        self.activity.steps[step] = progress
+        if is_first or time.monotonic() - self.written_at > _REFRESH_SECONDS:
             if progress.running:  # a notice is about a wait, which is over
                 self.activity.notice = None
             self._write()
+
+    def step_ended(self, name: str) -> None:
+        self.inner.step_ended(name)
+        self.activity.steps.pop(name, None)
 
     def notice(self, text: str) -> None:
         self.inner.notice(text)
@@ -63,6 +70,5 @@ class RecordingMonitor(Monitor):
 
     def _write(self) -> None:
         self.written_at = time.monotonic()
-        content = {key: value for key, value in asdict(self.activity).items() if value is not None}
         with contextlib.suppress(OSError):
-            write_json(self.path, {"format": FORMAT} | content, durable=False)
+            write_json(self.path, {"format": FORMAT} | asdict(self.activity), durable=False)

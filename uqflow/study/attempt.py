@@ -15,6 +15,7 @@ from uqflow.methods.held_out import HeldOut
 from uqflow.methods.metamodels.metamodel import MetamodelResult
 from uqflow.methods.sample import Sample
 from uqflow.models.model import Model
+from uqflow.numerics.arrays import Rng
 from uqflow.report.views import Section
 from uqflow.study import fitted_laws
 from uqflow.study.expect import unmet
@@ -29,25 +30,22 @@ _OF_THE_LAW = ("propagation", "quantile", "sensitivity", "rare_event", "metamode
 """The families and methods whose answers are properties of the inputs' law."""
 
 
-def attempt(study: Study, store: Store, solver: Model, step: Step, section: Section) -> dict[str, Any]:
+def attempt(study: Study, store: Store, solver: Model, step: Step, rng: Rng, section: Section) -> dict[str, Any]:
     """Run a step, and give its fields for results.json. Whatever goes wrong in it becomes its ``error``."""
-    if blocked := [name for name in step.references.values() if name not in store.finished]:
-        return _failed(f"it needs '{blocked[0]}', which did not finish")
     model = _model_of(step, study, store, solver)
     sources = _sources(store, step)
     held_out = _worst_errors([_metamodel(store, source) for source in sources])
-    rng = step.rng(study.options.seed)
     context = Context(study.inputs, model, rng, study.folder, store.finished, study.units, held_out)
     try:
         result = step.method.run(context)
         _revisit(step, result, store)
         fields = plain(result)
     except (StepError, StudyError) as error:
-        return _failed(str(error))
+        return failed(str(error))
     except MemoryError:
-        return _failed("it ran out of memory; ask for fewer points")
+        return failed("it ran out of memory; ask for fewer points")
     except Exception as error:
-        return _failed(_unforeseen(store, step, error))
+        return failed(_unforeseen(store, step, error))
     store.finished[step.name] = result
     fields["warnings"] += unmet(step.expect, fields)
     if isinstance(result, MetamodelResult):
@@ -67,7 +65,7 @@ def attempt(study: Study, store: Store, solver: Model, step: Step, section: Sect
     return fields
 
 
-def _failed(error: str) -> dict[str, Any]:
+def failed(error: str) -> dict[str, Any]:
     return {"error": error, "warnings": []}
 
 

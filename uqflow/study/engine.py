@@ -1,15 +1,16 @@
-"""Running a study's steps in turn."""
+"""Running a study: opening its results directory and its model, and closing them however the steps end."""
 
 from __future__ import annotations
 
 import os
-import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from uqflow.errors import StepError, StudyError
+from uqflow.execution.executor import Executor
+from uqflow.execution.launcher import Launcher
 from uqflow.execution.model import LaunchedModel
 from uqflow.execution.recorded_blocks import RecordedBlocks
 from uqflow.execution.worker.runner import explain
@@ -17,12 +18,12 @@ from uqflow.ledger.ledger import Ledger
 from uqflow.ledger.lock import DriverLock
 from uqflow.models.model import Model
 from uqflow.monitor import Monitor
+from uqflow.pdmp.model import ProcessModel
 from uqflow.report.page import write_report
-from uqflow.report.views import Section
 from uqflow.study.activity import RecordingMonitor
-from uqflow.study.attempt import attempt
 from uqflow.study.results import Results
-from uqflow.study.spreading import spreader
+from uqflow.study.schedule import Schedule
+from uqflow.study.spreading import SpreadProcess
 from uqflow.study.store import OnBatch, Store, check_directory
 from uqflow.study.study import Source, Study, load_study
 from uqflow.study.upgrade import UpgradeMonitor
@@ -91,18 +92,20 @@ def running(
             held.callback(lock.release)
             watcher = UpgradeMonitor(RecordingMonitor(monitor, directory), study, directory)
             model = study.model.ready or Model()
+            executor = None
             if study.model.prepared or model.process:
                 ledger = Ledger(directory, system_locks=lock.system_locks)
                 held.callback(ledger.close)
-                model = _recorded_model(study, ledger, watcher, retry_failed)
+                executor = Executor(study.execution, ledger, watcher)
+                model = _recorded_model(study, executor, retry_failed)
                 watcher.watch(model, ledger)
             model.stochastic = study.model.stochastic
             store = Store(study, directory, watcher.pending, on_batch)
         except OSError as error:
             raise StudyError(f"cannot write the results: {explain(error, directory)}") from None
         try:
-            with _closing(study, store, model):
-                _run_steps(study, store, model, watcher)
+            with _closing(study, store, model, executor):
+                Schedule(study, store, model, watcher, executor).run()
                 yield store, model
             if report:
                 write_report(directory, store.content, store.views)
@@ -110,41 +113,35 @@ def running(
             raise StepError(explain(error, directory)) from None
 
 
-def _recorded_model(study: Study, ledger: Ledger, monitor: Monitor, retry_failed: bool) -> Model:
+def _recorded_model(study: Study, executor: Executor, retry_failed: bool) -> Model:
     """The study's model, of a kind whose runs go into the ledger."""
     if not (prepared := study.model.prepared):
-        assert study.model.ready
-        study.model.ready.process.spread = spreader(study, ledger, monitor)
-        return study.model.ready
+        assert isinstance(study.model.ready, ProcessModel)
+        return SpreadProcess(study.model.ready, study, executor)
     if study.model.vectorized:
-        return RecordedBlocks(prepared, study.inputs, ledger, retry_failed)
+        return RecordedBlocks(prepared, study.inputs, executor.ledger, retry_failed)
     seed = study.options.seed
-    return LaunchedModel(prepared, study.execution, study.inputs, ledger, monitor, seed=seed, retry_failed=retry_failed)
-
-
-def _run_steps(study: Study, store: Store, model: Model, monitor: UpgradeMonitor) -> None:
-    for step in study.steps:
-        monitor.step(step.name, step.label)
-        began = time.monotonic()
-        section = Section()
-        fields: dict[str, Any] = {"family": step.family, "method": step.kind}
-        fields |= attempt(study, store, model, step, section)
-        fields["warnings"] += [*dict.fromkeys(model.warnings), *monitor.end_step(step.name in store.finished)]
-        model.warnings.clear()
-        store.add(step.name, fields, section, time.monotonic() - began)
-        store.save(model)
+    return LaunchedModel(
+        Launcher(prepared, study.execution, study.inputs, executor, seed=seed, retry_failed=retry_failed)
+    )
 
 
 @contextmanager
-def _closing(study: Study, store: Store, model: Model) -> Iterator[None]:
+def _closing(study: Study, store: Store, model: Model, executor: Executor | None) -> Iterator[None]:
     """However the block ends, release the workers and save the study's state."""
+
+    def close() -> None:
+        if executor:
+            executor.close()
+        model.close()
+
     try:
         yield
     except BaseException as error:
         with suppress(OSError):  # the journals still hold whatever cannot be recorded now
-            model.close()
+            close()
         with suppress(OSError):
             store.save(model, "interrupted" if isinstance(error, KeyboardInterrupt) else "failed")
         raise
-    model.close()
+    close()
     store.save(model, "done" if len(store.finished) == len(study.steps) else "failed")

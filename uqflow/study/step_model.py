@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from uqflow.models.model import Failure, Model, Runs
+from uqflow.models.model import Choice, Failure, Model, Runs
 from uqflow.models.series import SLACK, ShortRuns
 from uqflow.numerics.arrays import Array
 
@@ -33,13 +33,15 @@ class StepModel(Model):
         """The step's first batch."""
         self._spans: dict[str, tuple[float, float]] = {}
         """For each output whose short runs fail, the widest span that this step has seen."""
-        model.begin_step()
 
     def __call__(self, points: Array) -> Runs:
         return self._seen(points, self.model(points))
 
     def seeded(self, points: Array, seeds: Array) -> Runs:
         return self._seen(points, self.model.seeded(points, seeds))
+
+    def recall(self, choice: Choice) -> Choice:
+        return self.model.recall(choice)
 
     def _seen(self, points: Array, runs: Runs) -> Runs:
         for name, rule in self.short_runs.items():

@@ -7,7 +7,7 @@ import os
 import platform
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib.metadata import PackageNotFoundError, version
@@ -98,6 +98,10 @@ def _first_content(study: Study) -> dict[str, Any]:
     }
 
 
+def _in_order(entries: dict[str, Any], order: Iterable[str]) -> dict[str, Any]:
+    return {name: entries[name] for name in order if name in entries}
+
+
 class Store:
     """The results of one invocation, as they grow."""
 
@@ -143,9 +147,13 @@ class Store:
             self.on_batch(step, points, runs)
 
     def add(self, name: str, fields: dict[str, Any], section: Section, seconds: float) -> None:
+        """Steps are listed in the study's order, whichever ends first."""
         self.content["steps"][name] = fields
         self.content["provenance"]["steps"][name] = round(seconds, 3)
         self.sections[name] = results.plain(section)
+        order = self.content["provenance"]["steps"]
+        self.content["steps"] = _in_order(self.content["steps"], order)
+        self.sections = self.views["steps"] = _in_order(self.sections, order)
 
     def save(self, model: Model | None, state: str = "running") -> None:
         self.content["state"] = state

@@ -32,7 +32,8 @@ def earlier_revisions(study: Study, directory: Path) -> dict[str, int]:
     revisions = dict(provenance.get(PENDING, {}))
     if revision_of(provenance) < REVISION:
         planned = list(provenance.get("steps", {}))
-        begun = planned[: len(earlier["steps"]) + 1]  # those that ended, and the one that was interrupted
+        ran_in_turn = revision_of(provenance) == 1  # so it began those that ended, and one more
+        begun = planned[: len(earlier["steps"]) + 1] if ran_in_turn else planned
         revisions = dict.fromkeys(begun, revision_of(provenance)) | revisions
     return revisions
 
@@ -55,8 +56,8 @@ class UpgradeMonitor(Monitor):
         self._study = study
         self.pending = earlier_revisions(study, directory)
         self._messages: dict[str, str] = {}
-        self._step = ""
-        self._said = False
+        self._latest_step = ""
+        self._announced: set[str] = set()
 
     def watch(self, model: Model, ledger: Ledger) -> None:
         if not self.pending or not _holds_runs(ledger, model):
@@ -70,35 +71,37 @@ class UpgradeMonitor(Monitor):
                     "This release of uqflow chooses other points for this step than the one that ran it before "
                     f"({'; '.join(reasons)}), and runs those anew. The earlier runs stay in the ledger."
                 )
-        if isinstance(model, RecordedBlocks):  # it reports no progress
+        if isinstance(model, RecordedBlocks):  # it reports no progress, and its steps run in turn
             compute = model.block
 
             def announced(points: Array) -> Mapping[str, Array | Series]:
-                self._announce()
+                self._announce(self._latest_step)
                 return compute(points)
 
             model.block = announced
 
-    def end_step(self, finished: bool) -> list[str]:
-        """The step's warning, if it did run anew."""
+    def warnings_of(self, step: str, finished: bool) -> list[str]:
+        """Of a step that has just ended: one if it did run anew."""
         if finished:
-            self.pending.pop(self._step, None)
-        return [self._messages[self._step]] if self._said else []
+            self.pending.pop(step, None)
+        return [self._messages[step]] if step in self._announced else []
 
-    def _announce(self) -> None:
-        if self._step in self._messages and not self._said:
-            self._said = True
-            self.inner.notice(self._messages[self._step])
+    def _announce(self, step: str) -> None:
+        if step in self._messages and step not in self._announced:
+            self._announced.add(step)
+            self.inner.notice(f"{step}: {self._messages[step]}")
 
     def step(self, name: str, label: str) -> None:
-        self._step = name
-        self._said = False
+        self._latest_step = name
         self.inner.step(name, label)
 
-    def progress(self, progress: Progress) -> None:
+    def progress(self, step: str, progress: Progress) -> None:
         if progress.reused < progress.total:
-            self._announce()
-        self.inner.progress(progress)
+            self._announce(step)
+        self.inner.progress(step, progress)
+
+    def step_ended(self, name: str) -> None:
+        self.inner.step_ended(name)
 
     def notice(self, text: str) -> None:
         self.inner.notice(text)

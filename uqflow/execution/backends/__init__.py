@@ -6,13 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from uqflow.coupling.run_config import RunConfig
     from uqflow.execution.backends.base import Backend
     from uqflow.execution.options import Execution
     from uqflow.monitor import Monitor
 
 
-def start_backend(execution: Execution, config: RunConfig, results: Path, monitor: Monitor, session: str) -> Backend:
+def start_backend(execution: Execution, results: Path, monitor: Monitor, session: str) -> Backend:
     """Dask is imported here, so a study with nothing left to run never pays for it."""
     if execution.backend == "local":
         from uqflow.execution.backends.local import LocalBackend
@@ -24,4 +23,4 @@ def start_backend(execution: Execution, config: RunConfig, results: Path, monito
         return SchedulerBackend(execution, monitor, session)
     from uqflow.execution.backends.batch import BatchBackend
 
-    return BatchBackend(execution, monitor, session, results, config)
+    return BatchBackend(execution, monitor, session, results)

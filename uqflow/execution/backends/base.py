@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import time
+from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 from uqflow.errors import StepError
@@ -14,33 +16,90 @@ from uqflow.ledger.journal import Journal
 from uqflow.monitor import Monitor
 from uqflow.wording import duration
 
+_FIRST_NOTICE = 10.0
+_RAREST_NOTICE = 900.0
+"""Seconds without a worker before the user is first told, and at most between two such notices."""
+
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@dataclass(frozen=True, eq=False)
+class Resources:
+    """What each run of a model needs. Models that need the same share one of these, and so share their workers."""
+
+    execution: Execution
+    """The model's own. Where the workers come from, and how they connect, is the study's to say."""
+    timeout: float | None
+    study_dir: str
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """The room that is set aside for one batch."""
+
+    worker: str
+    """Where its task runs."""
+    cores: Mapping[str, int]
+    """How many it holds, by worker."""
+
+
 class Backend:
-    """A set of Dask workers, each with slots that take one batch at a time."""
+    """A set of Dask workers, and the account of their cores."""
 
     client: Any
-    shares_queue = False
-    """All slots take from one queue, so a batch that waits there never waits while a slot is idle."""
-    fills_cores = False
-    """There is a slot for each core of this machine."""
+    has_workers_for_each_model = False
+    """A worker serves only one kind of ``Resources``, so a run that waits for room need not hold up other kinds."""
 
     def __init__(self, execution: Execution, monitor: Monitor, session: str) -> None:
         self.execution, self.monitor, self.session = execution, monitor, session
-        self.workers = execution.workers or max(1, usable_cores() // execution.cores_per_run)
-        """The most runs at a time."""
+        self.cores: dict[str, int] = {}
+        """Of each live worker. A subclass keeps it current."""
+        self.taken: Counter[str] = Counter()
+        """The cores that slots hold, by worker."""
         self._alone_since: float | None = None
         self._next_notice = 0.0
 
-    def tend(self, busy: Mapping[str, int], waiting: int) -> dict[str, int]:
-        """Fit the workers to the work, and return each live worker's number of slots.
+    def most_runs(self, resources: Resources) -> int:
+        """Of one model at a time."""
+        return resources.execution.workers or max(1, usable_cores() // resources.execution.cores_per_run)
 
-        ``busy`` counts each worker's batches, and ``waiting`` more could start now.
-        """
+    def tend(self, waiting: Mapping[Resources, int]) -> None:
+        """Fit the workers to the work: the batches that have slots, and so many more that could start now."""
         raise NotImplementedError
+
+    def reserve(self, resources: Resources) -> Slot | None:
+        """Room for one batch, if there is any now."""
+        needed = resources.execution.cores_per_run
+        free = {worker: self.cores[worker] - self.taken[worker] for worker in self.workers_for(resources)}
+        fitting = [worker for worker, cores in free.items() if cores >= needed]
+        if not fitting:
+            return None
+        worker = min(fitting, key=free.__getitem__)  # the tightest fit leaves whole workers for larger runs
+        return self.hold(Slot(worker, {worker: needed}))
+
+    def workers_for(self, resources: Resources) -> list[str]:
+        """Those that may be given such a batch."""
+        return list(self.cores)
+
+    def hold(self, slot: Slot) -> Slot:
+        self.taken.update(slot.cores)
+        return slot
+
+    def release(self, slot: Slot) -> None:
+        self.taken.subtract(slot.cores)
+
+    def queue_ahead(self, resources: Resources) -> Slot | None:
+        """A place for a batch that starts when any slot is next free; None unless all slots take from one queue."""
+        return None
+
+    def fills_cores(self, resources: Resources) -> bool:
+        """Whether there is a slot for each core of this machine."""
+        return False
+
+    def is_lost(self, slot: Slot) -> bool:
+        return slot.worker not in self.cores
 
     def is_new(self, worker: str) -> bool:
         """Whether the worker has just started, so that no other would have more walltime."""
@@ -52,9 +111,9 @@ class Backend:
     def close(self) -> None:
         raise NotImplementedError
 
-    def submit(self, worker: str, journal: Journal) -> Any:
-        arguments = (journal.results, journal.name, self.session)
-        return self.client.submit(run_batch, *arguments, key=f"uqflow-{journal.name}", workers=[worker])
+    def submit(self, slot: Slot, journal: Journal, config_file: str) -> Any:
+        arguments = (journal.results, journal.name, self.session, config_file)
+        return self.client.submit(run_batch, *arguments, key=f"uqflow-{journal.name}", workers=[slot.worker])
 
     def answer(self, future: Any) -> Answer | None:
         """What a task that has ended returned; None if Dask lost it."""
@@ -74,9 +133,9 @@ class Backend:
         if not alone:
             self._alone_since = None
         elif self._alone_since is None:
-            self._alone_since, self._next_notice = now, 10.0
+            self._alone_since, self._next_notice = now, _FIRST_NOTICE
         elif (waited := now - self._alone_since) > (self.execution.start_timeout or limit):
             raise StepError(f"no worker came in {duration(waited)}: {why}. To wait longer, set execution.start_timeout")
         elif waited > self._next_notice:
-            self._next_notice = waited + min(2 * waited, 900)
+            self._next_notice = waited + min(2 * waited, _RAREST_NOTICE)
             self.monitor.notice(f"No worker for {duration(waited)}: {why}")

@@ -11,11 +11,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from uqflow.coupling.run_config import RunConfig
 from uqflow.errors import StepError
-from uqflow.execution.backends.base import Backend
+from uqflow.execution.backends.base import Backend, Resources
 from uqflow.execution.backends.keys import make_keys, security
-from uqflow.execution.backends.queues import QUEUES, JobState
+from uqflow.execution.backends.queues import QUEUES, JobState, Queue
 from uqflow.execution.backends.servers import OwnCluster
 from uqflow.execution.options import Execution
 from uqflow.monitor import Monitor
@@ -43,6 +42,7 @@ _LONGEST_WAIT = 7 * 86400
 class _WorkerJob:
     name: str
     id: str
+    resources: Resources
     submitted: float = field(default_factory=time.monotonic)
     state: JobState = field(default_factory=lambda: JobState(running=False))
     state_since: float = field(default_factory=time.monotonic)
@@ -52,10 +52,11 @@ class _WorkerJob:
 
 
 class BatchBackend(Backend):
-    def __init__(self, execution: Execution, monitor: Monitor, session: str, results: Path, config: RunConfig) -> None:
+    has_workers_for_each_model = True
+
+    def __init__(self, execution: Execution, monitor: Monitor, session: str, results: Path) -> None:
         super().__init__(execution, monitor, session)
-        self.queue = QUEUES[execution.backend](execution, config.timeout)
-        self.study_dir = config.study_dir
+        self.queues: dict[Resources, Queue] = {}
         self.folder = results / "jobs"
         self.keys = self.folder / f".keys-{session}"
         for old in self.folder.glob(".keys-*"):  # of a driver that was killed
@@ -76,23 +77,35 @@ class BatchBackend(Backend):
         self._submitted = self._false_starts = 0
         self._last_trouble = ""
         self._next_listing = self._next_submission = 0.0
-        self._surplus_since: float | None = None
+        self._surplus_since: dict[Resources, float] = {}
         self._by_worker: dict[str, _WorkerJob] = {}
 
-    def tend(self, busy: Mapping[str, int], waiting: int) -> dict[str, int]:
+    @property
+    def queue(self) -> Queue:
+        """For the commands that are the same for every kind of job."""
+        return next(iter(self.queues.values()))
+
+    def tend(self, waiting: Mapping[Resources, int]) -> None:
+        for resources in waiting.keys() - self.queues.keys():
+            self.queues[resources] = QUEUES[self.execution.backend](resources.execution, resources.timeout)
         self._meet_workers()
         if time.monotonic() > self._next_listing and any(job.worker is None for job in self.jobs.values()):
             self._watch_queue()
-        self._release([job for job in self.jobs.values() if job.retiring and not busy.get(job.worker or "")])
+        self._release([job for job in self.jobs.values() if job.retiring and not self._cores_taken(job)])
         active = [job for job in self.jobs.values() if not job.retiring]
-        demand = waiting + sum(busy.get(job.worker or "", 0) for job in active)
-        self._resize(active, math.ceil(demand / self.execution.runs_per_job), busy)
+        for resources in self.queues:
+            self._resize(resources, [job for job in active if job.resources is resources], waiting.get(resources, 0))
         if waiting and not self.jobs and self._false_starts >= MAX_FALSE_STARTS:
             raise StepError(f"no worker could start. {self._last_trouble}")
         states = ", ".join(sorted({"starting" if j.state.running else f"pending ({j.state.reason})" for j in active}))
         why = f"{count(len(active), 'job')} {states}; scripts and logs are in {self.folder}"
         self.wait_for_workers(bool(waiting) and not self._by_worker, why, limit=_LONGEST_WAIT)
-        return {worker: 0 if job.retiring else self.execution.runs_per_job for worker, job in self._by_worker.items()}
+
+    def workers_for(self, resources: Resources) -> list[str]:
+        return [worker for worker, job in self._by_worker.items() if job.resources is resources and not job.retiring]
+
+    def _cores_taken(self, job: _WorkerJob) -> int:
+        return self.taken[job.worker] if job.worker else 0
 
     def is_new(self, worker: str) -> bool:
         return time.monotonic() - self._by_worker[worker].joined < 1
@@ -115,6 +128,7 @@ class BatchBackend(Backend):
                 job.worker, job.joined = present[job.name], time.monotonic()
                 self._false_starts = 0
                 self._by_worker[job.worker] = job
+                self.cores[job.worker] = self.queues[job.resources].cores
             elif job.worker and job.name not in present:
                 self.monitor.notice(f"Job {job.id} ended or lost its worker; its runs are queued again.")
                 self._release([job])
@@ -155,20 +169,24 @@ class BatchBackend(Backend):
         if self._false_starts == MAX_FALSE_STARTS and self._by_worker:
             self.monitor.notice(f"Going on with {count(len(self._by_worker), 'job')}. {text}")
 
-    def _resize(self, active: list[_WorkerJob], wanted: int, busy: Mapping[str, int]) -> None:
+    def _resize(self, resources: Resources, active: list[_WorkerJob], waiting: int) -> None:
         now = time.monotonic()
-        self._surplus_since = (self._surplus_since or now) if len(active) > wanted else None
-        if self._surplus_since and now - self._surplus_since > LINGER:
-            idle = sorted((job for job in active if not busy.get(job.worker or "")), key=lambda job: job.joined)
+        queue = self.queues[resources]
+        needed = waiting * resources.execution.cores_per_run + sum(map(self._cores_taken, active))
+        wanted = math.ceil(needed / queue.cores)
+        if len(active) <= wanted:
+            self._surplus_since.pop(resources, None)
+        elif now - self._surplus_since.setdefault(resources, now) > LINGER:
+            idle = sorted((job for job in active if not self._cores_taken(job)), key=lambda job: job.joined)
             self._release(idle[: len(active) - wanted])
         if self._false_starts >= MAX_FALSE_STARTS or now < self._next_submission:
             return
         for _ in range(min(wanted - len(active), _SUBMITTED_AT_ONCE)):
             self._submitted += 1
             name = f"uqflow-{self.session[:6]}-{self._submitted}"
-            job = self.queue.job(name, self._own.cluster.scheduler_address, self.keys, self.study_dir)
+            job = queue.job(name, self._own.cluster.scheduler_address, self.keys, resources.study_dir)
             try:
-                self.jobs[name] = _WorkerJob(name, self.queue.submit(job, self.folder))
+                self.jobs[name] = _WorkerJob(name, queue.submit(job, self.folder), resources)
             except StepError as error:
                 self._trouble(str(error))
                 self._next_submission = now + 1
@@ -181,6 +199,7 @@ class BatchBackend(Backend):
         for job in jobs:
             del self.jobs[job.name]
             self._by_worker.pop(job.worker or "", None)
+            self.cores.pop(job.worker or "", None)
 
 
 def _host(execution: Execution) -> str:

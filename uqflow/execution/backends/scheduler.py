@@ -10,10 +10,15 @@ from collections.abc import Mapping
 from distributed import Client
 
 from uqflow.errors import StepError
-from uqflow.execution.backends.base import Backend
+from uqflow.execution.backends.base import Backend, Resources
 from uqflow.execution.options import Execution
 from uqflow.execution.worker.task import end_session
 from uqflow.monitor import Monitor
+
+_ASK_SECONDS = 0.5
+"""Between two questions to the scheduler about its workers."""
+_LONGEST_WAIT = 300
+"""The default of ``execution.start_timeout``."""
 
 
 class SchedulerBackend(Backend):
@@ -28,28 +33,32 @@ class SchedulerBackend(Backend):
             raise StepError(
                 f"cannot reach the Dask scheduler at {execution.address} ({error}); start it, or correct the address"
             ) from error
-        self._slots: dict[str, int] = {}
         self._asked = 0.0
 
-    def tend(self, busy: Mapping[str, int], waiting: int) -> dict[str, int]:
-        if time.monotonic() - self._asked > 0.5:
-            try:
-                threads = self.client.sync(self.client.scheduler.ncores, callback_timeout=60)
-            except Exception as error:
-                raise StepError(
-                    f"lost the Dask scheduler at {self.execution.address}; restart it and run again"
-                ) from error
-            cores = self.execution.cores_per_run
-            self._slots = {worker: count // cores for worker, count in threads.items()}
-            self._asked = time.monotonic()
-            self.workers = self.execution.workers or max(1, sum(self._slots.values()))
-            if threads and not any(self._slots.values()):
+    def most_runs(self, resources: Resources) -> int:
+        self._ask_for_workers()
+        fitting = sum(cores // resources.execution.cores_per_run for cores in self.cores.values())
+        return resources.execution.workers or max(1, fitting)
+
+    def tend(self, waiting: Mapping[Resources, int]) -> None:
+        self._ask_for_workers()
+        for resources in waiting:
+            cores = resources.execution.cores_per_run
+            if self.cores and max(self.cores.values()) < cores:
                 raise StepError(
                     f"cores_per_run is {cores}, but no worker has that many threads; raise their --nthreads"
                 )
         why = f"the scheduler at {self.execution.address} has none; start some with `dask worker`"
-        self.wait_for_workers(bool(waiting) and not self._slots, why, limit=300)
-        return self._slots
+        self.wait_for_workers(bool(waiting) and not self.cores, why, limit=_LONGEST_WAIT)
+
+    def _ask_for_workers(self) -> None:
+        if time.monotonic() - self._asked < _ASK_SECONDS:
+            return
+        try:
+            self.cores = self.client.sync(self.client.scheduler.ncores, callback_timeout=60)
+        except Exception as error:
+            raise StepError(f"lost the Dask scheduler at {self.execution.address}; restart it and run again") from error
+        self._asked = time.monotonic()
 
     def close(self) -> None:
         with contextlib.suppress(Exception):  # idle runners end by themselves in time

@@ -20,8 +20,8 @@ _EXIT_SECONDS = 15
 """How long a runner has to exit before it is killed: longer than it takes to end a solver that ignores SIGTERM."""
 _SESSION_END_SECONDS = _EXIT_SECONDS + 5
 
-_idle: defaultdict[str, list[subprocess.Popen[bytes]]] = defaultdict(list)
-"""By session, this worker's runners that have no batch."""
+_idle: defaultdict[str, defaultdict[str, list[subprocess.Popen[bytes]]]] = defaultdict(lambda: defaultdict(list))
+"""By session and then by model, this worker's runners that have no batch."""
 _busy: dict[subprocess.Popen[bytes], str] = {}
 """The others, each with its session."""
 _changed = threading.Condition()
@@ -39,16 +39,17 @@ class Answer:
     """The journal's lines, so that the driver need not wait for a shared disk to show them."""
 
 
-def run_batch(results: str, name: str, session: str) -> Answer:
+def run_batch(results: str, name: str, session: str, model: str) -> Answer:
     """Have a runner work through the batch whose journal is called ``name``.
 
-    Safe to call twice: only one call can claim the batch. ``session`` names the driver's set of runners.
+    Safe to call twice: only one call can claim the batch. ``session`` names the driver's set of runners. Each
+    of those serves only one ``model``, whose environment it has taken on.
     """
     journal = Journal(results, name)
     if not os.path.isdir(os.path.dirname(journal.path("todo"))):
         return Answer("fatal", f"the worker on {os.uname().nodename} cannot see {results}; put --out on a shared disk")
     for _ in range(_ATTEMPTS):
-        answer = _ask(results, name, session)
+        answer = _ask(results, name, session, model)
         if answer is None and not os.path.exists(journal.path("todo")):  # the runner died with the batch in hand
             answer = Answer("lost")
         if answer is not None:
@@ -56,11 +57,12 @@ def run_batch(results: str, name: str, session: str) -> Answer:
     return Answer("fatal", f"{sys.executable} -m uqflow.execution.worker.runner does not start on a worker")
 
 
-def _ask(results: str, name: str, session: str) -> Answer | None:
+def _ask(results: str, name: str, session: str, model: str) -> Answer | None:
     """Pass the batch's name to a runner, and wait for its answer; None if it ends without one."""
     with _changed:
         busy_runners = list(_busy.values()).count(session)
-        runner = _idle[session].pop() if _idle[session] else _start(results, slot=busy_runners)
+        idle = _idle[session][model]
+        runner = idle.pop() if idle else _start(results, slot=busy_runners)
         _busy[runner] = session
     assert runner.stdin and runner.stdout
     line = b""
@@ -74,7 +76,7 @@ def _ask(results: str, name: str, session: str) -> Answer | None:
         with _changed:
             del _busy[runner]
             if line:
-                _idle[session].append(runner)
+                idle.append(runner)
             _changed.notify_all()
     return Answer(**json.loads(line)) if line else None
 
@@ -104,7 +106,7 @@ def end_session(session: str) -> None:
             if owner == session:
                 runner.terminate()
         _changed.wait_for(lambda: session not in _busy.values(), _SESSION_END_SECONDS)
-        runners = _idle.pop(session, [])
+        runners = [runner for idle in _idle.pop(session, {}).values() for runner in idle]
     for runner in runners:
         _end(runner)
 

@@ -1,0 +1,41 @@
+"""A digest of everything that decides a step's points, under which the ledger keeps its trail."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+
+import numpy as np
+
+from uqflow.inputs.joint import Inputs
+from uqflow.ledger.fingerprint import content_digest, digest
+from uqflow.study.revisions import changes_since
+from uqflow.study.steps import Step
+from uqflow.study.study import Study
+
+_PROBES = 3
+_PROBE_DIGITS = 6
+"""Few enough that two processors agree on them."""
+
+
+def identity(study: Study, step: Step, fingerprint: str, outcomes: Mapping[str, str]) -> str:
+    """``fingerprint`` is the model's. ``outcomes`` holds a digest of each finished step and of its runs."""
+    document = study.document.content
+    parts = {
+        "step": [step.name, step.label, step.method.model_dump(exclude_unset=True)],
+        "study": [study.options.seed, document.get("batch")],
+        "inputs": [document.get("inputs"), document.get("correlation"), document.get("copulas"), _probe(study.inputs)],
+        "model": [fingerprint, study.model.stochastic, study.model.short_runs],
+        "files": [content_digest(path) for path in step.forecast.reads],
+        "steps": [outcomes[name] for name in step.references.values()],
+        "changes": [(change.revision, change.effect) for change in changes_since(0, study, step)],
+    }
+    return digest(json.dumps(parts, default=str, skipkeys=True))
+
+
+def _probe(inputs: Inputs) -> list[str]:
+    """A few points of the joint law, which show a change in a file that it was read from or fitted to."""
+    if not inputs.dimension:
+        return []
+    scores = np.sin(np.arange(1, _PROBES * inputs.dimension + 1)).reshape(_PROBES, -1)
+    return [f"{value:.{_PROBE_DIGITS}g}" for value in inputs.from_normal(scores).ravel()]
