@@ -60,17 +60,23 @@ def _as_written(value: Any) -> Any:
     return value.text if isinstance(value, WrittenFloat) else value
 
 
+SHARED_TYPE = Field()
+"""Add it to a type that holds one ``Field`` and serves several options. pydantic 2.9 writes an option's default into a
+lone ``Field``, and so gives that default to other options, even required ones. With two it makes a copy."""
+
 T = TypeVar("T")
 Text = Annotated[str, BeforeValidator(_as_written)]
 Number = Annotated[float, BeforeValidator(_no_truth)]
-Positive = Annotated[float, Field(gt=0), BeforeValidator(_no_truth)]
-NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_no_truth)]
-Probability = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_no_truth)]
-Integer = Annotated[int, Field(ge=-(2**53), le=2**53), BeforeValidator(_no_truth)]
-Count = Annotated[int, Field(ge=1), BeforeValidator(_no_truth)]
-Whole = Annotated[int, Field(ge=0), BeforeValidator(_no_truth)]
-Duration = Annotated[float, Field(gt=0), BeforeValidator(_seconds), WithJsonSchema({"type": ["number", "string"]})]
-OneOrMore = Annotated[list[T], BeforeValidator(_listed), Field(json_schema_extra={"x-one-or-more": True})]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_no_truth), SHARED_TYPE]
+NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_no_truth), SHARED_TYPE]
+Probability = Annotated[float, Field(gt=0, lt=1), BeforeValidator(_no_truth), SHARED_TYPE]
+Integer = Annotated[int, Field(ge=-(2**53), le=2**53), BeforeValidator(_no_truth), SHARED_TYPE]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_no_truth), SHARED_TYPE]
+Whole = Annotated[int, Field(ge=0), BeforeValidator(_no_truth), SHARED_TYPE]
+Duration = Annotated[
+    float, Field(gt=0), BeforeValidator(_seconds), WithJsonSchema({"type": ["number", "string"]}), SHARED_TYPE
+]
+OneOrMore = Annotated[list[T], BeforeValidator(_listed), Field(json_schema_extra={"x-one-or-more": True}), SHARED_TYPE]
 SHORTHAND = Field(json_schema_extra={"x-short-for": True})
 """Tells the JSON Schema that a lone value may stand for this mapping."""
 DEFAULT_TOLERANCE = 1e-6

@@ -16,7 +16,7 @@ from uqflow.methods.held_out import HeldOut
 from uqflow.methods.sample import Sample, Scheme
 from uqflow.models.model import Model, Output, scalar_problem
 from uqflow.numerics.arrays import Array, Rng
-from uqflow.options import Options
+from uqflow.options import SHARED_TYPE, Options
 from uqflow.report.views import Section
 from uqflow.wording import number
 
@@ -33,9 +33,11 @@ class NamesStep:
 
 StepName = Annotated[str, NamesStep]
 OptionalStep = Annotated[str | None, NamesStep]
-Of = Annotated[StepName, Field(description="The step whose table of runs this one reads.")]
-ModelStep = Annotated[OptionalStep, Field(description="A metamodel step to evaluate in place of the study's model.")]
-OutputName = Annotated[str | None, Field(description="The output; needed only where there are several.")]
+Of = Annotated[StepName, Field(description="The step whose table of runs this one reads."), SHARED_TYPE]
+ModelStep = Annotated[
+    OptionalStep, Field(description="A metamodel step to evaluate in place of the study's model."), SHARED_TYPE
+]
+OutputName = Annotated[str | None, Field(description="The output; needed only where there are several."), SHARED_TYPE]
 
 
 def _names_step(annotation: Any) -> bool:

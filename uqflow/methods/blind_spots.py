@@ -99,7 +99,7 @@ def _curved_share(points: Array, values: Array) -> float:
     scaled = (points - points.mean(axis=0)) / (points.std(axis=0) + NEAR_ZERO)
     basis = np.column_stack([np.ones(size), scaled])
     centred = values - values.mean()
-    residuals = centred - basis @ np.linalg.lstsq(basis, centred)[0]
+    residuals = centred - basis @ np.linalg.lstsq(basis, centred, rcond=None)[0]
     return residuals @ residuals / freedom / values.var()
 
 

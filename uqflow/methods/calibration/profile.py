@@ -153,7 +153,7 @@ class Profiler:
                 return float(moved[k])
 
             expected = residuals + tangents[:, k] * (moved[k] - point[k])
-            moved[is_other] -= search.differences.extent[is_other] * np.linalg.lstsq(others, expected)[0]
+            moved[is_other] -= search.differences.extent[is_other] * np.linalg.lstsq(others, expected, rcond=None)[0]
             point = self.trials.inside(moved)
         return np.nan
 
@@ -168,4 +168,4 @@ class Profiler:
 
 def _unexplained(columns: Array, vector: Array) -> Array:
     """What is left of a vector (m,) once the columns (m, k) are fitted to it."""
-    return vector - columns @ np.linalg.lstsq(columns, vector)[0]
+    return vector - columns @ np.linalg.lstsq(columns, vector, rcond=None)[0]

@@ -67,6 +67,7 @@ def read_observations(
 
     rows, output_of, times, values, sigmas = np.array(measurements).T
     distinct, experiments = np.unique(conditions.points[rows.astype(int)], axis=0, return_inverse=True)
+    experiments = experiments.ravel()  # NumPy 2.0.0 gives a column
     used = {time, *conditions.columns, *columns.values(), *(table.find(f"{name}_std") for name in columns)}
     return Observations(
         parameters=parameters,

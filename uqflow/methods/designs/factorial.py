@@ -47,8 +47,16 @@ class _Fraction:
 
         Bit b of a run's number is 1 if base input b is high. A product is high if it has an even number of low factors.
         """
-        low_factors = np.bitwise_count(~np.arange(self.size) & generator)
+        low_factors = _bits_set(~np.arange(self.size) & generator)
         return 1 - low_factors % 2
+
+
+def _bits_set(numbers: Array) -> Array:
+    """In each of some whole numbers. NumPy has ``bitwise_count`` only from version 2."""
+    counts = np.zeros_like(numbers)
+    for bit in range(int(numbers.max()).bit_length()):
+        counts += (numbers >> bit) & 1
+    return counts
 
 
 def generators(inputs: int, base_inputs: int, resolution: int) -> list[int] | None:
@@ -62,7 +70,7 @@ def generators(inputs: int, base_inputs: int, resolution: int) -> list[int] | No
     if len(chosen) == inputs:
         return chosen
     products = np.arange(2**base_inputs)
-    fewest_columns = np.bitwise_count(products).astype(int)  # of the chosen ones, to make each product
+    fewest_columns = _bits_set(products)  # of the chosen ones, to make each product
     while len(chosen) < inputs:
         allowed = np.flatnonzero(fewest_columns >= resolution - 1)
         if not allowed.size:
