@@ -7,6 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -54,7 +55,7 @@ class Executor:
         self._driver = threading.current_thread()
         self._errands: deque[_Errand] = deque()
         self._turns = Turns()
-        self._threads: list[threading.Thread] = []
+        self._threads: dict[Future[Any], threading.Thread] = {}
         self._closed = False
 
     def start(self, work: Callable[[], T], priority: int) -> Future[T]:
@@ -62,17 +63,19 @@ class Executor:
         result: Future[T] = Future()
 
         def in_turn() -> None:
-            try:
-                with self._turns.held(priority):
-                    self._check_open()
-                    result.set_result(work())
-            except BaseException as error:
-                if not result.done():
+            with suppress(StudyEnded):  # ``close`` can raise it at any line
+                try:
+                    with self._turns.held(priority):
+                        self._check_open()
+                        value = work()
+                except BaseException as error:
                     result.set_exception(error)
-            self.dispatcher.wake()
+                else:
+                    result.set_result(value)
+                self.dispatcher.wake()
 
-        self._threads.append(threading.Thread(target=in_turn, name="uqflow-step", daemon=True))
-        self._threads[-1].start()
+        self._threads[result] = threading.Thread(target=in_turn, name="uqflow-step", daemon=True)
+        self._threads[result].start()
         return result
 
     def run_until(self, is_done: Callable[[], bool]) -> None:
@@ -121,7 +124,7 @@ class Executor:
         for errand in list(self._errands):
             if not errand.result.done():
                 errand.result.set_exception(StudyEnded())
-        unfinished = [thread for thread in self._threads if thread.is_alive()]
+        unfinished = [thread for result, thread in self._threads.items() if not result.done() and thread.is_alive()]
         for thread in unfinished:
             _interrupt(thread)
         try:

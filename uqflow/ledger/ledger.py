@@ -205,10 +205,11 @@ class Ledger:
     def add_block(self, key: str, arrays: bytes) -> None:
         self._write("INSERT OR REPLACE INTO blocks VALUES (?, ?)", [(key, arrays)])
 
-    def trail_entry(self, step: str, place: int) -> bytes | None:
-        """One of the batches and choices that a step has made, in order. ``step`` is a digest of its definition."""
-        row = self._db.execute("SELECT arrays FROM trails WHERE step = ? AND place = ?", (step, place)).fetchone()
-        return row[0] if row else None
+    def trail(self, step: str) -> list[bytes]:
+        """The batches and choices that a step has made, in order. ``step`` is a digest of its definition."""
+        return [
+            arrays for (arrays,) in self._db.execute("SELECT arrays FROM trails WHERE step = ? ORDER BY place", (step,))
+        ]
 
     def extend_trail(self, step: str, start: int, entries: Sequence[bytes]) -> None:
         """Store entries from the place ``start`` on, and drop any others from there."""

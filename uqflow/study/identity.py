@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from uqflow.study.revisions import changes_since
 from uqflow.study.steps import Step
 from uqflow.study.study import Study
 
+_REMARKS = ("unit", "description", "expect")
+"""Keys of an input or a step that have no bearing on points."""
 _PROBES = 3
 _PROBE_DIGITS = 6
 """Few enough that two processors agree on them."""
@@ -22,15 +25,22 @@ def identity(study: Study, step: Step, fingerprint: str, outcomes: Mapping[str, 
     """``fingerprint`` is the model's. ``outcomes`` holds a digest of each finished step and of its runs."""
     document = study.document.content
     parts = {
-        "step": [step.name, step.label, step.method.model_dump(exclude_unset=True)],
+        "step": [step.name, _without_remarks(document["steps"][step.name])],
         "study": [study.options.seed, document.get("batch")],
-        "inputs": [document.get("inputs"), document.get("correlation"), document.get("copulas"), _probe(study.inputs)],
+        "inputs": {name: _without_remarks(law) for name, law in (document.get("inputs") or {}).items()},
+        "joint law": [document.get("correlation"), document.get("copulas"), _probe(study.inputs)],
         "model": [fingerprint, study.model.stochastic, study.model.short_runs],
         "files": [content_digest(path) for path in step.forecast.reads],
         "steps": [outcomes[name] for name in step.references.values()],
         "changes": [(change.revision, change.effect) for change in changes_since(0, study, step)],
     }
     return digest(json.dumps(parts, default=str, skipkeys=True))
+
+
+def _without_remarks(section: Any) -> Any:
+    if not isinstance(section, dict):
+        return section
+    return {key: value for key, value in section.items() if key not in _REMARKS}
 
 
 def _probe(inputs: Inputs) -> list[str]:

@@ -6,8 +6,8 @@ a run by its point to the last bit. So the ledger also keeps each step's *trail*
 - every batch of points that it asked for. A point that now differs only by rounding is replaced by the recorded one;
 - every choice that it passed to ``Model.recall``, because a fit or a search makes far more than rounding of it.
 
-A trail is followed only while the step is the same and has been given the same outputs. From the first place where
-that fails it is written anew, so a resumed step does what a fresh one could have done.
+A choice is recalled only while the step is the same and has been given the same outputs. From the first place where
+that fails the trail is written anew, so a resumed step does only what a fresh one could have done.
 """
 
 from __future__ import annotations
@@ -22,7 +22,9 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
+from uqflow.errors import StepError
 from uqflow.execution.executor import Executor
+from uqflow.execution.worker.runner import explain
 from uqflow.inputs.joint import Inputs
 from uqflow.ledger.fingerprint import digest
 from uqflow.models.model import Choice, Model, Runs
@@ -33,8 +35,12 @@ ROUNDING = 1e-9
 and is far below any step of a finite difference."""
 _LAST_BITS = 8
 """And so many units in the last place, for an input whose spread is tiny beside its value."""
-MOST_VALUES = 20_000_000
-"""A trail ends before the batch that would make it hold more, which bounds it to 160 MB."""
+MOST_VALUES = 5_000_000
+"""A trail ends before the batch that would make it hold more, which bounds it to 40 MB."""
+OTHER_POINTS = (
+    "This step asks for other points than it did last time, though its options and its earlier runs are the same. "
+    "Another processor, another version of a library or a new output can do that. The earlier runs stay in the ledger."
+)
 _FAILURES = " failures"
 """In a history, beside the outputs, none of whose names starts with a space."""
 
@@ -63,16 +69,17 @@ class _Entry:
 
 
 class Trail:
-    """One step's entries in the ledger: read while they apply, and from then on written."""
+    """One step's entries in the ledger: followed while they apply, and from then on written anew."""
 
     def __init__(self, executor: Executor, identity: str) -> None:
         """``identity`` is a digest of everything that defines the step."""
-        self._executor = executor
-        self._identity = identity
+        self.executor = executor
         self.history: dict[str, str] = {}
-        self._place = 0
-        """Of the next entry to be read, or of the first unsaved one."""
+        self._identity = identity
+        self._recorded = map(_Entry.unpack, executor.call(partial(executor.ledger.trail, identity)))
         self._is_following = True
+        self._kept = 0
+        """How many entries in the ledger stand."""
         self._unsaved: list[bytes] = []
         self._values = 0
 
@@ -81,16 +88,15 @@ class Trail:
         """A digest of the step and of all that its runs gave."""
         return digest([self._identity, self.history])
 
-    def recorded(self) -> _Entry | None:
-        """The entry at the present place, if it came after the same outputs. An output that is new does not count."""
-        if not self._is_following:
-            return None
-        data = self._executor.call(partial(self._executor.ledger.trail_entry, self._identity, self._place))
-        entry = _Entry.unpack(data) if data else None
-        return entry if entry and entry.history.items() <= self.history.items() else None
+    def next_recorded(self) -> _Entry | None:
+        """What the step did at its next place last time. Then ``follow`` that entry, or ``add`` another."""
+        return next(self._recorded, None)
+
+    def can_follow(self, entry: _Entry) -> bool:
+        return self._is_following and entry.history == self.history
 
     def follow(self, entry: _Entry) -> None:
-        self._place += 1
+        self._kept += 1
         self._values += sum(array.size for array in entry.arrays)
 
     def add(self, kind: Literal["batch", "choice"], arrays: list[Array], rng_state: Any = None) -> None:
@@ -113,22 +119,28 @@ class Trail:
             self.history[name] = chained.hexdigest()[:16]
 
     def save(self) -> None:
-        if self._unsaved:
-            self._executor.call(partial(self._executor.ledger.extend_trail, self._identity, self._place, self._unsaved))
-            self._place += len(self._unsaved)
-            self._unsaved = []
+        if not self._unsaved:
+            return
+        try:
+            self.executor.call(partial(self.executor.ledger.extend_trail, self._identity, self._kept, self._unsaved))
+        except OSError as error:
+            raise StepError(explain(error, self.executor.results)) from error
+        self._kept += len(self._unsaved)
+        self._unsaved = []
 
 
 class ReplayedModel(Model):
     """A model of the ledger as one step calls it, following that step's trail."""
 
-    def __init__(self, model: Model, inputs: Inputs, rng: Rng, trail: Trail) -> None:
+    def __init__(self, model: Model, step: str, inputs: Inputs, rng: Rng, trail: Trail) -> None:
         """``rng`` is the step's own generator."""
         super().__init__(model.outputs, model.tally, model.warnings, model.fingerprint, model.process, model.stochastic)
         self.model = model
         self.inputs = inputs
         self.rng = rng
         self.trail = trail
+        self.step = step
+        self._has_strayed = False
 
     def __call__(self, points: Array) -> Runs:
         return self._run(points, self.model)
@@ -149,28 +161,26 @@ class ReplayedModel(Model):
             self.trail.save()
 
     def _as_recorded(self, points: Array) -> Array:
-        entry = self.trail.recorded()
+        entry = self.trail.next_recorded()
+        is_same = np.zeros(len(points), dtype=bool)
         if entry and entry.kind == "batch" and entry.arrays[0].shape == points.shape:
-            (recorded,) = entry.arrays
-            is_same = equal_but_for_rounding(points, recorded, self.inputs)
-            if is_same.all():
-                self.trail.follow(entry)
-                return recorded
-            points = np.where(is_same[:, None], recorded, points)
-        if entry:
-            self._warn_of_other_points()
+            is_same = equal_but_for_rounding(points, entry.arrays[0], self.inputs)
+            points = np.where(is_same[:, None], entry.arrays[0], points)
+        if entry and is_same.all() and self.trail.can_follow(entry):
+            self.trail.follow(entry)
+            return points
+        if entry and not is_same.all():
+            self._stray_from(entry)
         self.trail.add("batch", [points])
         return points
 
     def recall(self, choice: Choice) -> Choice:
         parts = list(choice) if isinstance(choice, tuple) else [choice]
-        entry = self.trail.recorded()
-        if entry and entry.kind == "choice" and len(entry.arrays) == len(parts):
+        entry = self.trail.next_recorded()
+        if entry and entry.kind == "choice" and len(entry.arrays) == len(parts) and self.trail.can_follow(entry):
             self.trail.follow(entry)
             self.rng.bit_generator.state = entry.rng_state
             return _like(choice, entry.arrays)
-        if entry:
-            self._warn_of_other_points()
         arrays = [np.asarray(part) for part in parts]
         if any(array.dtype.hasobject for array in arrays):
             raise TypeError("recall takes arrays of numbers, numbers and booleans, or one tuple of those")
@@ -179,12 +189,14 @@ class ReplayedModel(Model):
             self.trail.save()
         return choice
 
-    def _warn_of_other_points(self) -> None:
-        self.warnings.append(
-            "This step asked for other points than when it last ran, though nothing in the study has changed, and "
-            "those were run anew. Another processor or another version of a library can do that. The earlier runs "
-            "stay in the ledger."
-        )
+    def _stray_from(self, entry: _Entry) -> None:
+        """Say so before the runs are paid for, unless outputs have changed, when other points are to be expected."""
+        outputs_are_unchanged = entry.history.items() <= self.trail.history.items()
+        if outputs_are_unchanged and not self._has_strayed:
+            self.warnings.append(OTHER_POINTS)
+            executor = self.trail.executor
+            executor.call(partial(executor.monitor.notice, f"{self.step}: {OTHER_POINTS}"))
+        self._has_strayed = True
 
 
 def equal_but_for_rounding(points: Array, recorded: Array, inputs: Inputs) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -89,11 +90,12 @@ class Schedule:
         if self.executor is None:
             return attempt(self.study, self.store, solver, step, rng, section)
         trail = Trail(self.executor, identity(self.study, step, solver.fingerprint, self._outcomes))
-        replayed = ReplayedModel(solver, self.study.inputs, rng, trail)
+        replayed = ReplayedModel(solver, step.name, self.study.inputs, rng, trail)
         fields = attempt(self.study, self.store, replayed, step, rng, section)
         if "error" not in fields:
-            replayed.save()  # its last choice may have been to stop
             self._outcomes[step.name] = trail.outcome
+            with suppress(StepError):  # the result stands without it
+                replayed.save()  # its last choice may have been to stop
         return fields
 
     def _end(self, step: Step, ended: _Ended) -> None:

@@ -67,5 +67,6 @@ class StepModel(Model):
                 )
         self._spans[name] = start, end
         short = runs.ok & runs.series[name].falls_short(start, end)
-        self.model.tally.failed += int(np.sum(short))
+        newly_failed = int(np.sum(short))  # apart, since the driver's thread counts too, and may do so during a call
+        self.model.tally.failed += newly_failed
         return runs.failing(short, Failure(f"{name} is shorter than in other runs"))
