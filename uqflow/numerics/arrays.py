@@ -11,7 +11,7 @@ Array = NDArray[Any]
 Rng = np.random.Generator
 
 NEAR_ZERO = 1e-300
-"""Added to a denominator that may be 0, so that 0 / 0 gives 0. It is too small to change any other result."""
+"""Keeps a denominator, or the argument of a logarithm, from being 0. It is too small to change any other result."""
 _ROUNDING = 1e-14
 """A relative difference that a few dozen floating-point operations can make, at 2e-16 each."""
 

@@ -44,7 +44,7 @@ class Gaussian:
         return cls(mean, np.empty(0), np.empty((0, len(mean))))
 
     @classmethod
-    def full(cls, mean: Array, covariance: Array, floor: float = 1e-6) -> Gaussian:
+    def full(cls, mean: Array, covariance: Array, floor: float) -> Gaussian:
         """From a whole covariance matrix, whose eigenvalues are raised to ``floor``."""
         variances, vectors = np.linalg.eigh(covariance)
         return cls(mean, np.maximum(variances, floor), vectors.T)

@@ -33,7 +33,7 @@ from uqflow.methods.calibration.residuals import Fit, residual_warnings
 from uqflow.methods.calibration.tempering import Population
 from uqflow.methods.sample import Sample, Scheme
 from uqflow.models.model import Runs
-from uqflow.numerics.arrays import Array, Rng
+from uqflow.numerics.arrays import NEAR_ZERO, Array, Rng
 from uqflow.options import Count
 from uqflow.report.views import Panel
 
@@ -178,7 +178,7 @@ class Bayesian(Calibration):
 
 
 def _convergence_of(first: Population, second: Population, both: Draws, stochastic: bool) -> _Convergence:
-    deviations = both.normal.std(axis=0) + 1e-300  # the draws may all be copies of one
+    deviations = both.normal.std(axis=0) + NEAR_ZERO  # the draws may all be copies of one
     gaps = np.abs(first.draws.normal.mean(axis=0) - second.draws.normal.mean(axis=0)) / deviations
     disagreement = float(gaps.max())
     is_tempered = min(first.power, second.power) >= 1

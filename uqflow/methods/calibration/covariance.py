@@ -24,7 +24,7 @@ from uqflow.methods.calibration.calibration import UPPER
 from uqflow.methods.calibration.observations import Observations
 from uqflow.methods.calibration.residuals import Fit
 from uqflow.methods.calibration.search import Search
-from uqflow.numerics.arrays import Array
+from uqflow.numerics.arrays import NEAR_ZERO, Array
 
 _CONFOUNDED = 1e-4
 """An eigenvalue of J'J, with J's columns of length 1, under which the data hardly see its direction. The deviation
@@ -128,7 +128,7 @@ def _degrees_of_freedom(data: Observations, fit: Fit) -> float:
     if len(data.outputs) == 1:
         return whole
     parts = fit.gains() ** 2
-    shares = parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)  # (p, m); 0 for a parameter with no effect
+    shares = parts / np.maximum(parts.sum(axis=1, keepdims=True), NEAR_ZERO)  # (p, m); 0 for a parameter with no effect
     inverse = sum(
         shares[:, own].sum(axis=1) ** 2 / max(np.sum(1 - fit.leverage[own]), 1) for own in data.noise_groups()
     )

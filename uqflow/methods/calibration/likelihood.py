@@ -22,7 +22,7 @@ from uqflow.inputs.joint import Inputs
 from uqflow.methods.calibration.observations import Observations
 from uqflow.methods.calibration.printing import rounding_errors
 from uqflow.models.model import Model
-from uqflow.numerics.arrays import Array, Rng
+from uqflow.numerics.arrays import NEAR_ZERO, Array, Rng
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Likelihood:
             residuals = predicted - data.values
             logs = -((residuals / data.noise)[:, ~np.isnan(data.noise)] ** 2).sum(axis=1) / 2
             for own in self._noise_groups:
-                logs -= own.sum() / 2 * np.log((residuals[:, own] ** 2).sum(axis=1) + 1e-300)  # finite if exact
+                logs -= own.sum() / 2 * np.log((residuals[:, own] ** 2).sum(axis=1) + NEAR_ZERO)  # finite if exact
         return np.where(np.isnan(logs), -np.inf, logs)
 
     def draw_sigmas(self, predicted: Array, rng: Rng) -> Array:

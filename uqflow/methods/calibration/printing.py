@@ -10,7 +10,7 @@ import numpy as np
 
 from uqflow.methods.calibration.observations import Observations
 from uqflow.models.model import Runs
-from uqflow.numerics.arrays import Array
+from uqflow.numerics.arrays import NEAR_ZERO, Array
 from uqflow.numerics.digits import rounding
 
 _LEAST_DISTINCT = 4
@@ -59,7 +59,7 @@ def _last_digit(printed: Array, sizes: Array) -> Array:
     if unit_of_largest < _FULL_PRECISION * largest:
         return np.zeros(len(sizes))
     decade = 10 ** np.floor(np.log10(largest))
-    decades = 10 ** np.floor(np.log10(np.maximum(np.abs(sizes), 1e-300)))  # a measurement may be 0
+    decades = 10 ** np.floor(np.log10(np.maximum(np.abs(sizes), NEAR_ZERO)))  # a measurement may be 0
     by_digits = unit_of_largest / decade * decades
     return np.asarray(np.maximum(by_digits, _fixed_unit(printed, decade)))
 

@@ -21,7 +21,7 @@ import numpy as np
 from uqflow.errors import listing
 from uqflow.methods.calibration.search import Search
 from uqflow.methods.calibration.trials import BudgetSpent
-from uqflow.numerics.arrays import Array
+from uqflow.numerics.arrays import NEAR_ZERO, Array
 
 _SAFELY_LINEAR = 0.1
 """Within this share of the steps of the differences, over which the model was seen to be straight, no end is tried."""
@@ -119,7 +119,7 @@ class Profiler:
         if self.noise > _MOST_NOISE or search.replicates is not None:
             return linear_end if self._is_straight_to(k, point) else np.nan
         refitted = _unexplained(self._others(self.tangents, k), self._residuals(point))
-        stretch = self.factor / max(self._rise(refitted), 1e-300)  # a flat profile has no rise
+        stretch = self.factor / max(self._rise(refitted), NEAR_ZERO)  # a flat profile has no rise
         if abs(1 / stretch - 1) <= _LINEAR_ENOUGH:
             return search.estimate[k] + max(stretch, 1) * distance
         return self._follow(k, point)

@@ -31,6 +31,8 @@ _LARGEST_SHARE, _LARGEST_OVER_MEAN = 0.2, 3
 """Weights have degenerated if one makes over this share of the sum, and is also over this multiple of their mean."""
 _LARGEST_LOG_WEIGHT, _LARGEST_LOG_WIDTH = 300, 50.0
 """Bounds that keep the square of a weight, and the ends of an interval, from overflowing."""
+_CURVE_POINTS = 60
+"""Of an exceedance curve: enough for a smooth line over several decades."""
 _FEWEST_FREEDOM = 2
 """Of Student's law. With 1 its quantile is 12.7, and the interval would say nothing."""
 _CURVE_START = 10
@@ -111,7 +113,7 @@ def interval_of_sum(values: Sequence[float], intervals: Sequence[Array]) -> tupl
     return max(0.0, sum(values) - float(below)), sum(values) + float(above)
 
 
-def exceedance(margins: Array, weights: Array, most: int = 60) -> Curve:
+def exceedance(margins: Array, weights: Array, most: int = _CURVE_POINTS) -> Curve:
     """The exceedance curve of a weighted sample, at up to ``most`` points that are evenly spaced in log rank."""
     order = np.argsort(-margins, kind="stable")
     places = np.unique(np.geomspace(min(_CURVE_START, len(order)), len(order), most).astype(int) - 1)

@@ -31,7 +31,7 @@ class AutoSettings:
     first_design_divisor: int = 5
     """The first design takes a fifth of the budget, since runs placed by the kriging teach it more."""
     kriging_batch_divisor: int = 25
-    """Each batch takes this fraction of the budget. Smaller batches are better placed, but each costs a fit."""
+    """Each batch takes a 25th of the budget. Smaller batches are better placed, but each costs a fit."""
     kriging_sampling_share: float = 0.45
     """Of the budget, the least that is kept for the last sample, which alone makes the estimate."""
     most_kriging_runs: int = 300
