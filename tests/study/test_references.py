@@ -1,7 +1,10 @@
 """Which of a method's options name other steps."""
 
+from typing import Literal
+
 import pytest
 from helpers import UNIFORM
+from pydantic import Field
 
 import uqflow
 from uqflow.plugin import Method, Of, StepName
@@ -17,6 +20,11 @@ class Compare(Method):
 
 class Untyped(Method):
     of: str
+
+
+class Pool(Method):
+    tables: list[StepName] = Field(default_factory=list)
+    model: Literal["more", "less"] = "more"
 
 
 @pytest.fixture
@@ -48,3 +56,18 @@ def test_a_misspelt_step_is_refused(order, key):
 
 def test_a_plugin_of_the_first_release_keeps_its_order(order):
     assert order(Untyped, of="more") == ["more", "it", "runs"]
+
+
+def test_a_plugin_of_the_first_release_still_has_a_misspelt_step_refused(order):
+    with pytest.raises(uqflow.StudyError, match=r"steps\.it\.of.*runs"):
+        order(Untyped, of="rnus")
+
+
+def test_a_choice_of_words_is_no_step_even_if_one_has_its_name(order):
+    assert order(Pool, model="more") == ["it", "runs", "more"]
+
+
+def test_a_list_names_several_steps(order):
+    assert order(Pool, tables=["more", "runs"]) == ["more", "runs", "it"]
+    with pytest.raises(uqflow.StudyError, match=r"steps\.it\.tables.*runs"):
+        order(Pool, tables=["more", "rnus"])

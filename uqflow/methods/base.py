@@ -204,13 +204,16 @@ class Method(Options):
 
         Among those options, ``of`` is the table that the step reads, and ``model`` the metamodel that it evaluates.
         """
-        return {
-            key: step
-            for key, option in type(self).model_fields.items()
-            if any(map(_names_step, [option.annotation, *option.metadata]))
-            and isinstance(step := getattr(self, key), str)
-            and step
-        }
+        found = {}
+        for key, option in type(self).model_fields.items():
+            if not any(map(_names_step, [option.annotation, *option.metadata])):
+                continue
+            value = getattr(self, key)
+            if isinstance(value, list | tuple):
+                found |= {f"{key}[{index}]": step for index, step in enumerate(value)}
+            elif isinstance(value, str) and value:
+                found[key] = value
+        return found
 
     def plan(self, plan: Plan) -> Forecast:
         """Raise ``StudyError`` for whatever is wrong, and say what the step will cost."""

@@ -110,9 +110,19 @@ def _read_step(name: str, raw: Any, others: list[str]) -> Step:
 
 
 def _untyped_references(method: Method, others: list[str]) -> dict[str, str]:
-    """A plugin for the first release may declare ``of``, ``test`` or ``model`` as plain text, and mean a step."""
-    texts = {key: getattr(method, key, None) for key in ("of", "test", "model")}
-    return {key: text for key, text in texts.items() if isinstance(text, str) and text in others}
+    """A plugin for the first release may declare ``of``, ``model`` or ``test`` as plain text, and mean a step.
+
+    ``of`` can mean nothing else. The other two count if they name a step, and ``model`` also if it nearly does, since
+    a slip there would spend the solver's runs in place of a metamodel's.
+    """
+    plain = [key for key, option in type(method).model_fields.items() if option.annotation in (str, str | None)]
+    of, model, test = (getattr(method, key) if key in plain else None for key in ("of", "model", "test"))
+    references = {"of": of} if of else {}
+    if model and (model in others or closest(model, others)):
+        references["model"] = model
+    if test in others:
+        references["test"] = test
+    return references
 
 
 def _in_order(steps: Mapping[str, Step], declared: list[str], problems: Problems) -> list[Step]:
