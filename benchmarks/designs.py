@@ -1,4 +1,4 @@
-"""Designs and fits beside OpenTURNS: python benchmarks/designs.py [pairing] [optimise] [quality] [fit]"""
+"""Designs and fits beside OpenTURNS: python benchmarks/designs.py [pairing] [optimise] [quality] [fit] [ranks]"""
 
 import tempfile
 import time
@@ -12,6 +12,7 @@ from scipy.spatial.distance import pdist
 
 from uqflow.inputs.fitting import fit_laws
 from uqflow.methods.designs.lhs import Lhs
+from uqflow.numerics.ranks import positions
 from uqflow.study.study import load_study
 
 UNIFORM = {"distribution": "uniform", "min": 0, "max": 1}
@@ -92,5 +93,15 @@ def fit():
         row(name, f"{our_likelihood:.2f}", f"{their_likelihood:.2f}", our_seconds, their_seconds, f"{rejected:.1%}")
 
 
+def ranks():
+    """The inner loop of pairing a hypercube."""
+    header("ordinal ranks of 10 inputs", "uqflow (CPU ms)", "SciPy")
+    for size in (200, 20_000):
+        columns = np.random.default_rng(0).random((size, 10))
+        ours = min(cpu_timed(positions, columns)[1] for _ in range(50))
+        theirs = min(cpu_timed(lambda x: stats.rankdata(x, "ordinal", axis=0), columns)[1] for _ in range(50))
+        row(f"{size:,} points", 1000 * ours, 1000 * theirs)
+
+
 if __name__ == "__main__":
-    main({part.__name__: part for part in (pairing, optimise, quality, fit)})
+    main({part.__name__: part for part in (pairing, optimise, quality, fit, ranks)})

@@ -99,7 +99,7 @@ def summarise(by_method):
         row(
             f"`{method.replace('.', ': ')}`",
             len(measured),
-            f"{min(repeats):,} to {max(repeats):,}",
+            " to ".join(f"{count:,}" for count in sorted({min(repeats), max(repeats)})),
             f"{worst:.1%}",
             f"{max(benign):.0%}" if benign else "",
             f"{sum(awkward) / len(awkward):.0%}" if awkward else "",

@@ -15,7 +15,7 @@ def positions(columns: Array) -> Array:
     """Each value's place in its sorted column, as whole numbers from 0 to n - 1. Tied values come in any order.
 
     This inverts the permutation that sorts the column. SciPy's ordinal ranks also pay for a stable sort, which
-    random values do not need, and pairing a hypercube calls this up to 200 times.
+    random values do not need, and pairing a hypercube calls this up to 200 times (``benchmarks/designs.py ranks``).
     """
     order = np.argsort(np.ascontiguousarray(columns.T), axis=1)
     places = np.empty_like(order)

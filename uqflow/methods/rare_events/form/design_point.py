@@ -1,7 +1,8 @@
 """The design point, which is the point of the limit nearest to the origin, and the limit's curvatures there.
 
-The search is the improved Hasofer-Lind-Rackwitz-Fiessler iteration. At a point x with margin g and gradient G, the
-tangent plane's nearest point to the origin is b a, with the direction a = G / |G| and the index b = a . x - g / |G|.
+The search is the Hasofer-Lind-Rackwitz-Fiessler iteration [UQpy-FORM], with a line search. At a point x with margin g
+and gradient G, the tangent plane's nearest point to the origin is b a, with the direction a = G / |G| and the index
+b = a . x - g / |G|.
 The next point is the best of a few on the way there, by the merit |x|^2 / 2 + c |g(x)|.
 
 OpenTURNS' solvers call the model point by point and cannot be held to a budget, so the search is written out: a
