@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 import textwrap
 
 import pytest
@@ -25,6 +27,15 @@ def project(tmp_path):
     project = Project(folder)
     yield project
     project.end_processes()
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    (disk := tmp_path / "disk").mkdir()
+    if sys.platform != "linux" or subprocess.call(["mount", "-t", "tmpfs", "-o", "size=2m", "none", disk]):
+        pytest.skip("mounting a small disk needs root on Linux")
+    yield disk
+    subprocess.call(["umount", "-l", disk])
 
 
 @pytest.fixture

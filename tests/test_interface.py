@@ -28,7 +28,7 @@ LAYERS = [
     "formulas inputs",
     "tables",
     "numerics entry_points monitor options files",
-    "wording errors",
+    "wording errors disks",
 ]
 METHOD_LAYERS = [
     "calibration optimization",

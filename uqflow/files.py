@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from uqflow.disks import retried
 from uqflow.errors import StudyError, closest
 
 _LONGEST_NAME = 60
@@ -93,6 +94,7 @@ def atomic(path: Path, durable: bool = True) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
+@retried
 def write_text(path: Path, text: str, durable: bool = True) -> None:
     with atomic(path, durable) as file:
         file.write(text.encode(errors="replace"))

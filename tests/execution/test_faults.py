@@ -125,15 +125,6 @@ def test_no_run_starts_without_the_walltime_to_finish(project, monkeypatch):
     assert not project.lines()
 
 
-@pytest.fixture
-def small_disk(tmp_path):
-    (disk := tmp_path / "disk").mkdir()
-    if sys.platform != "linux" or subprocess.call(["mount", "-t", "tmpfs", "-o", "size=2m", "none", disk]):
-        pytest.skip("mounting a small disk needs root on Linux")
-    yield disk
-    subprocess.call(["umount", "-l", disk])
-
-
 def test_a_full_disk_stops_the_study_with_the_ledger_intact(project, small_disk):
     project.solver('head -c 200000 /dev/zero > field || exit 1; echo "y = $x"', size=20)
     with pytest.raises(StepError, match="disk is full"):

@@ -1,4 +1,3 @@
-import json
 import os
 import shutil
 import signal
@@ -11,7 +10,6 @@ from helpers import wait_until
 
 import uqflow
 from uqflow import StepError, StudyError
-from uqflow.ledger.lock import DriverLock
 from uqflow.study.study import load_study
 
 
@@ -152,14 +150,6 @@ def test_a_second_driver_is_refused_and_status_works_meanwhile(project):
     project.write("go", "")
     assert driver.wait() == 0
     assert len(project.lines()) == 2
-
-
-def test_a_driver_on_another_node_is_respected_without_system_locks(tmp_path):
-    (tmp_path / ".lock").write_text(json.dumps({"pid": 1, "host": "login2"}))
-    with pytest.raises(StudyError, match="on login2"):
-        DriverLock(tmp_path)
-    os.utime(tmp_path / ".lock", (0, 0))
-    DriverLock(tmp_path).release()
 
 
 def test_the_ledger_has_no_wal_and_refuses_a_later_format(project):

@@ -26,12 +26,18 @@ def status(directory: Path) -> None:
 
 @click.command()
 @shared.directory_argument
-def report(directory: Path) -> None:
+@click.option("--out", metavar="DIR", type=PATH, help="Write it in this folder instead.")
+def report(directory: Path, out: Path | None) -> None:
     """Write a study's report.html again from its results."""
-    from uqflow.cli.status import results_directory
-    from uqflow.study.store import report_again
+    from uqflow.cli.status import place_to_write, results_directory
+    from uqflow.report.page import write_report
+    from uqflow.study.store import read_for_report
 
-    click.echo(report_again(results_directory(directory)))
+    directory = results_directory(directory)
+    content, views = read_for_report(directory)
+    if out is None or out.resolve() == directory.resolve():
+        out = place_to_write(directory, screen(stderr=True).warn)
+    click.echo(write_report(out, content, views))
 
 
 @click.command()
@@ -56,7 +62,7 @@ def forget(directory: Path, runs: tuple[str, ...], failed: bool, reason: str | N
         raise StudyError("name the runs to forget, or use --failed, --reason or --all")
     if not reason:
         reason = "" if failed else None  # every reason holds the empty text
-    forgotten = status.forget(status.results_directory(directory), ranges, reason, everything)
+    forgotten = status.forget(status.results_directory(directory), ranges, reason, everything, screen(stderr=True).warn)
     click.echo(f"Forgot {count(forgotten, 'run')}; their directories stay. Run the study to replace them.")
 
 

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+import os
+import tempfile
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +19,7 @@ from uqflow.ledger.journal import Events, journals
 from uqflow.ledger.ledger import FailedRun, Ledger
 from uqflow.ledger.lock import DriverLock, running_driver
 from uqflow.ledger.outcome import run_directory
+from uqflow.ledger.survey import survey
 from uqflow.models.model import reason_group
 from uqflow.study import results
 from uqflow.study.activity import Activity, read_activity
@@ -57,24 +60,31 @@ def results_directory(path: Path) -> Path:
     return path.parent if path.name == results.FILE else load_study(path).results_directory()
 
 
-def read_status(directory: Path) -> Status:
-    content = results.read_results(directory)
+def place_to_write(directory: Path, notify: Callable[[str], None]) -> Path:
+    """For a command that is not the driver: the results directory, or a new folder if that is in use or read-only."""
     if running_driver(directory) is not None:
+        why = "a study is running in"
+    elif directory.exists() and not os.access(directory, os.W_OK):
+        why = "you cannot write to"
+    else:
+        return directory
+    notify(f"Since {why} {directory}, this goes to a temporary folder. Choose another with --out.")
+    return Path(tempfile.mkdtemp(prefix="uqflow-"))
+
+
+def read_status(directory: Path) -> Status:
+    """It writes nothing in the directory, and never holds its driver up."""
+    is_running = running_driver(directory) is not None  # first, or a driver that ends just now would seem killed
+    content = results.read_results(directory)
+    if is_running:
         status = Status(content, "running", read_activity(directory))
     else:
         status = Status(content, "killed" if content["state"] == "running" else content["state"])
         for journal in journals(str(directory)):
             status.unrecorded += len(Events.parse(journal.read().events).outcomes)
-    if (directory / ledger_file.FILE).exists():
-        with closing(Ledger(directory, write=False)) as ledger:
-            current = ledger.current_model()
-            for counted in ledger.counts():
-                if counted.model == current:
-                    status.counts[counted.status] += counted.runs
-                    status.seconds += counted.seconds
-                else:
-                    status.older += counted.runs
-            status.failures = _grouped(directory, ledger.failures(current))
+    found = survey(directory)
+    status.counts, status.seconds, status.older = found.counts, found.seconds, found.older
+    status.failures = _grouped(directory, found.failures)
     return status
 
 
@@ -93,13 +103,15 @@ def _grouped(directory: Path, failures: list[FailedRun]) -> list[FailureGroup]:
     return groups
 
 
-def forget(directory: Path, ranges: Sequence[range], reason: str | None, everything: bool) -> int:
+def forget(
+    directory: Path, ranges: Sequence[range], reason: str | None, everything: bool, notify: Callable[[str], None]
+) -> int:
     """Drop runs from the ledger, by number or because their reason for failing holds ``reason``. Files stay."""
     if not (directory / ledger_file.FILE).exists():
         raise StudyError(f"{directory} holds no ledger; name the results directory of a study that has run a solver")
-    lock = DriverLock(directory)
+    lock = DriverLock(directory, notify)
     try:
-        with closing(Ledger(directory, system_locks=lock.system_locks)) as ledger:
+        with closing(Ledger(directory, lock)) as ledger:
             batches = PendingBatches(directory, ledger)
             batches.adopt()
             if everything:

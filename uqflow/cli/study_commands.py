@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+from functools import partial
 from pathlib import Path
 
 import click
@@ -48,6 +49,7 @@ def validate(study: Path, assignments: tuple[str, ...]) -> None:
 @shared.set_option
 def try_(study: Path, out: Path | None, assignments: tuple[str, ...]) -> None:
     """Run once at the medians, showing decks, command and values read."""
+    from uqflow.cli.status import place_to_write
     from uqflow.cli.summaries import print_trial
     from uqflow.cli.trial import try_study
     from uqflow.study.study import load_study
@@ -55,7 +57,7 @@ def try_(study: Path, out: Path | None, assignments: tuple[str, ...]) -> None:
     loaded = load_study(study, parse_overrides(assignments))
     for warning in loaded.warnings:
         screen().warn(warning)
-    trial = try_study(loaded, loaded.results_directory(out))
+    trial = try_study(loaded, partial(place_to_write, loaded.results_directory(out), screen().warn))
     print_trial(screen(), trial)
     sys.exit(0 if trial.outcome.status == "ok" else UNFINISHED)
 

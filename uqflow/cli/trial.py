@@ -6,6 +6,7 @@ import json
 import os
 import shlex
 import shutil
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
@@ -55,21 +56,21 @@ class Trial:
     directory: Path | None = None
 
 
-def try_study(study: Study, results: Path) -> Trial:
-    """It runs on this machine, in ``results/try``, and leaves the ledger alone."""
-    trial = _run_once(study, results)
+def try_study(study: Study, place: Callable[[], Path]) -> Trial:
+    """It runs on this machine, and leaves the ledger alone. If it needs files, they go in ``try`` below ``place()``."""
+    trial = _run_once(study, place)
     for reading in [reading for reading in trial.readings if isinstance(reading.value, list)]:
         if problem := repeated_times(*reading.value):
             trial.readings.append(ShownReading(reading.name, f"it may be wrong: {problem}"))
     return trial
 
 
-def _run_once(study: Study, results: Path) -> Trial:
+def _run_once(study: Study, place: Callable[[], Path]) -> Trial:
     point = study.inputs.medians()
     inputs = study.inputs.rows(point)[0]
     prepared = study.model.prepared
     if prepared and not study.model.vectorized:
-        return _launch(replace(prepared.config, keep="all", scratch=None, retries=0), inputs, results / _NAME)
+        return _launch(replace(prepared.config, keep="all", scratch=None, retries=0), inputs, place() / _NAME)
     model = RecordedBlocks(prepared, study.inputs, None) if prepared else study.model.ready
     if model is None:
         raise StudyError("the study has no model to try; add a 'model' section", file=study.document.path)

@@ -11,7 +11,8 @@ Then for each run, in a runner process on a worker (see ``uqflow.execution``):
 2. ``solver_run`` makes the run's directory, copies the staged files, and fills the templates with the run's inputs.
 3. ``supervisor`` starts each command, waits for it, and ends whatever it leaves running.
 4. ``readings`` applies the ``readers`` to the files that the solver left, and ``RunConfig.judge`` says from what they
-   read whether the run has failed. The result is an ``Outcome``, which the runner records.
+   read whether the run has failed. The result is an ``Outcome``, which the runner records; unless
+   ``disk_check`` finds that the disk was at fault.
 
 For a Python function, ``function_run`` takes the place of 2 to 4: it sends the inputs to a ``function_host`` process.
 

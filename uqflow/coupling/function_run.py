@@ -14,6 +14,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
+from uqflow.coupling.disk_check import fault_in
 from uqflow.coupling.readers.reading import log_tail
 from uqflow.coupling.run_config import RunConfig
 from uqflow.coupling.supervisor import Abandoned, Supervisor, describe_exit
@@ -24,6 +25,8 @@ CHANNEL = 3
 """The descriptor, in the function's process, of the socket that carries requests and answers."""
 _EXIT_SECONDS = 5
 """How long a process that has closed the channel is given to exit, so that its status can be reported."""
+_ANYWHERE = "the function's files"
+"""In place of a path: a function may write anywhere, so only its own words tell of a disk's fault."""
 
 
 class CannotLoad(Exception):
@@ -56,6 +59,8 @@ class FunctionRun:
             self.close()
         elif os.fstat(self.log).st_size:
             os.ftruncate(self.log, 0)
+        if outcome.status != "ok" and (fault := fault_in(f"{outcome.log}\n{outcome.reason}", _ANYWHERE)):
+            raise fault
         return outcome
 
     def put_away(self, number: int, outcome: Outcome | None) -> None:

@@ -9,11 +9,16 @@ from typing import Any
 from uqflow.coupling.readers.reading import read
 from uqflow.coupling.readers.widening import takes_any_word
 from uqflow.coupling.run_config import Reader
+from uqflow.disks import exists
 from uqflow.ledger.fingerprint import digest
 
 REVISION = 2
 """Raise this when a reader may give another value for the same file, so that kept runs are read again. Say in
 ``_earlier_fault`` which of the earlier readings cannot be trusted."""
+FILES = "files"
+"""Beside the readings of a kept run: the names in its directory when it ended. The first release stored none."""
+_MOST_FILES = 100
+"""More names than this would swell the ledger, and are not stored."""
 
 
 def reading_key(spec: Mapping[str, Any], revision: int = REVISION) -> str:
@@ -31,6 +36,15 @@ def read_all(directory: str, readers: Iterable[Reader]) -> dict[str, Any]:
     return readings
 
 
+def list_files(directory: str) -> dict[str, Any]:
+    """What to store with a kept run, so that a file that is deleted later can be told from one that it never wrote."""
+    try:
+        names = os.listdir(directory)
+    except FileNotFoundError:  # the solver has removed it
+        names = []
+    return {FILES: names if len(names) <= _MOST_FILES else None}
+
+
 def read_missing(directory: str, readers: Iterable[Reader], stored: Mapping[str, Any]) -> dict[str, Any] | None:
     """The readings that a finished run lacks; None if only running it again can give them.
 
@@ -42,18 +56,49 @@ def read_missing(directory: str, readers: Iterable[Reader], stored: Mapping[str,
             continue
         earlier_keys = (reading_key(reader.spec, revision) for revision in range(REVISION - 1, 0, -1))
         earlier = next((key for key in earlier_keys if key in stored), None)
-        if earlier and not os.path.exists(os.path.join(directory, reader.spec["file"])):
+        is_there = exists(os.path.join(directory, reader.spec["file"]))
+        if earlier and not is_there:
             readings[reader.key] = stored[earlier]
             if fault := _earlier_fault(reader.spec):
                 readings[reader.note_key] = (
                     f"an earlier uqflow read it, which {fault}, and {reader.spec['file']} was not kept to be read "
                     "again. To replace these runs, use `uqflow forget --all`"
                 )
-        elif os.path.isdir(directory):
+        elif is_there or _was_never_written(directory, reader.spec["file"], stored.get(FILES)):
             readings |= read_all(directory, [reader])
         else:
             return None
     return readings
+
+
+def _was_never_written(directory: str, file: str, names: list[str] | None) -> bool:
+    """Whether a file that is not there is known not to have been deleted, as when its name is mistyped.
+
+    In doubt it was deleted. The run is then made once more, and what that finds, even no file, is stored for good.
+    """
+    file = os.path.normpath(file)
+    top, _, below = file.partition("/")
+    if names is not None and top not in ("", ".."):
+        if top not in names:
+            return True
+        if not below:
+            return False
+    if not all(exists(os.path.join(directory, log)) for log in ("stdout", "stderr")):  # every run has these
+        return False
+    path = os.path.join(directory, file)
+    while not exists(os.path.dirname(path)):
+        path = os.path.dirname(path)
+    is_broken_link = os.path.islink(path)
+    return not is_broken_link and not _may_have_lost_a_file(os.path.dirname(path))
+
+
+def _may_have_lost_a_file(folder: str) -> bool:
+    """A deletion leaves the folder newer than everything in it. So does a solver that tidies up as it ends."""
+    if not os.path.isdir(folder):
+        return False
+    with os.scandir(folder) as entries:
+        newest = max((entry.stat(follow_symlinks=False).st_mtime_ns for entry in entries), default=0)
+    return os.stat(folder).st_mtime_ns > newest
 
 
 def _earlier_fault(spec: Mapping[str, Any]) -> str | None:

@@ -9,24 +9,21 @@ import shutil
 import sys
 import time
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from uqflow.coupling.decks.number_text import DoesNotFit
 from uqflow.coupling.decks.template import Marker, fill, is_fixed, texts
+from uqflow.coupling.disk_check import DiskCheck, fault_in
 from uqflow.coupling.readers.reading import log_tail
-from uqflow.coupling.readings import read_all
+from uqflow.coupling.readings import list_files, read_all
 from uqflow.coupling.run_config import Command, RunConfig
 from uqflow.coupling.supervisor import Supervisor, describe_exit
+from uqflow.disks import retried, with_retries
 from uqflow.ledger.fingerprint import run_seed
 from uqflow.ledger.outcome import Outcome, run_directory, timed_out
 
 _CREATE = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
-_LEAST_FREE = 64 << 10
-_LEAST_FREE_INODES = 4
-"""With fewer bytes or inodes than these, a disk is full."""
-_NEARLY_FULL = 256 << 20
-_NEARLY_FULL_PARTS = 8
-"""A disk is nearly full with under ``_NEARLY_FULL`` bytes free; or, if it is small, under one part in this many."""
 
 
 def built_in_values(config: RunConfig, directory: str, key: str) -> dict[str, Any]:
@@ -51,22 +48,6 @@ def arguments(command: Command, values: Mapping[str, Any]) -> list[str]:
     return filled
 
 
-def check_space(directory: str, failed: bool = False) -> None:
-    """On a full disk a solver's failure is not its own, and its success may have left half a number.
-
-    After a failure a nearly full disk counts too: another run may just have freed the little space that there is.
-    """
-    disk = os.statvfs(directory)
-    least = _LEAST_FREE
-    if failed:
-        least = max(least, min(_NEARLY_FULL, disk.f_blocks * disk.f_frsize // _NEARLY_FULL_PARTS))
-    # Some file systems count neither blocks nor inodes, and report 0 in all.
-    lacks_space = disk.f_blocks and disk.f_bavail * disk.f_frsize < least
-    lacks_inodes = disk.f_files and disk.f_favail < _LEAST_FREE_INODES
-    if lacks_space or lacks_inodes:
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), directory)
-
-
 class SolverRun:
     """Makes run after run of one solver, each in a directory of its own."""
 
@@ -78,6 +59,10 @@ class SolverRun:
         self.env = dict(os.environb)
         self.varying = {name: template for name, template in config.env.items() if not is_fixed(template)}
         self.directory = ""
+        self.wrote_errors = False
+        """Whether the latest run printed on its standard error."""
+        self.disk = DiskCheck()
+        self.files_read = {reader.spec["file"] for reader in config.readers}
         self.fixed = built_in_values(config, "", "")
         # Short runs feel every microsecond, so a command line that is the same for all is made once.
         self.lines = [arguments(c, self.fixed) if is_fixed(*c.arguments) else None for c in config.commands]
@@ -96,27 +81,51 @@ class SolverRun:
             outcome = self._execute(values)
         except DoesNotFit as error:
             return Outcome("failed", f"{error}; widen its marker", completed=False)
-        check_space(os.path.dirname(self.directory), failed=not outcome.completed)
-        if outcome.completed:
-            outcome.readings = read_all(self.directory, self.config.readers)
-            self.config.judge(outcome)
+        folder = os.path.dirname(self.directory)
+        if outcome.completed:  # a passing fault from here on must not cost the run
+            with_retries(partial(self._read, outcome), partial(setattr, outcome, "log"), self.supervisor.sleep)
         if outcome.status != "ok":
             outcome.log = log_tail(self.directory)
+            self.disk.after_failure(folder, outcome.seconds, outcome.log)
         return outcome
+
+    def _read(self, outcome: Outcome) -> None:
+        """Give a run that has ended well its readings, and its status."""
+        outputs = (f"{self.directory}/{name}" for name in self.files_read)
+        self.disk.after_success(os.path.dirname(self.directory), outcome.seconds, outputs)
+        outcome.readings = read_all(self.directory, self.config.readers)
+        self.config.judge(outcome)
+        if self._keeps(outcome):
+            outcome.readings |= list_files(self.directory)
+        if self.wrote_errors and (fault := fault_in(log_tail(self.directory))):
+            note = f"{fault.strerror}, so its files may be cut short. To replace it, use `uqflow forget`"
+            outcome.readings |= {reader.note_key: note for reader in self.config.readers if reader.name}
+
+    def _keeps(self, outcome: Outcome) -> bool:
+        return self.config.keep == "all" or (self.config.keep == "failed" and outcome.status != "ok")
 
     def put_away(self, number: int, outcome: Outcome | None) -> None:
         """Keep or remove the directory of a run that has been recorded, or was given up."""
-        keep = outcome and (self.config.keep == "all" or (self.config.keep == "failed" and outcome.status != "ok"))
+        keep = outcome is not None and self._keeps(outcome)
         if not self.directory or (keep and not self.config.scratch):
             return
         os.chdir("/")
         try:
-            if keep:  # renamed once whole: a corrected reader must never meet half a copy
+            if keep:
                 final = os.path.join(self.results, run_directory(number))
-                shutil.copytree(self.directory, final + ".part", symlinks=True, dirs_exist_ok=True)
-                os.rename(final + ".part", final)
+                self._copy_back(final)
         finally:
             shutil.rmtree(self.directory, ignore_errors=True)
+
+    @retried
+    def _copy_back(self, final: str) -> None:
+        """The copy is renamed once whole: a corrected reader must never meet half of one."""
+        try:
+            _copy_folder(self.directory, final + ".part", symlinks=True)
+            os.rename(final + ".part", final)
+        except OSError:
+            shutil.rmtree(final + ".part", ignore_errors=True)
+            raise
 
     def close(self) -> None:
         """Nothing outlives a run."""
@@ -135,7 +144,7 @@ class SolverRun:
             if link:
                 os.symlink(source, target)
             elif os.path.isdir(source):
-                shutil.copytree(source, target, dirs_exist_ok=True)
+                _copy_folder(source, target, symlinks=False)
             else:
                 shutil.copy2(source, target)
         for target, template, encoding, mode in self.config.decks:
@@ -183,6 +192,7 @@ class SolverRun:
                     outcome = Outcome("failed", describe_exit(code) + which, completed=False)
                     break
             outcome.seconds = time.monotonic() - start
+            self.wrote_errors = _is_written(logs[2])
             return outcome
         finally:
             self.supervisor.end_children(groups)
@@ -194,6 +204,23 @@ class SolverRun:
             return self.env
         extra = self.varying | command.variables
         return self.env | {os.fsencode(name): os.fsencode(fill(template, values)) for name, template in extra.items()}
+
+
+def _is_written(descriptor: int) -> bool:
+    try:
+        return os.fstat(descriptor).st_size > 0
+    except OSError:  # a passing fault must not cost the run
+        return True
+
+
+def _copy_folder(source: str, target: str, symlinks: bool) -> None:
+    """``copytree`` gathers its errors as text. One of the disk is raised as what it was."""
+    try:
+        shutil.copytree(source, target, symlinks=symlinks, dirs_exist_ok=True)
+    except shutil.Error as error:
+        if (fault := fault_in(str(error))) and fault.errno:
+            raise OSError(fault.errno, os.strerror(fault.errno), os.path.abspath(target)) from error
+        raise
 
 
 def _make_parent(target: str) -> None:

@@ -100,6 +100,12 @@ class Supervisor:
         self.tick()
         return False
 
+    def sleep(self, seconds: float) -> None:
+        """Like any wait here, it may raise ``Abandoned``."""
+        until = time.monotonic() + seconds
+        while (left := until - time.monotonic()) > 0:
+            self.pause(left)
+
     def wait(self, pid: int, deadline: float) -> int | None:
         """The exit code of a child, negative for a signal; None once the deadline has passed."""
         while True:
@@ -116,9 +122,7 @@ class Supervisor:
         """A batch system signals a job's processes one by one (Slurm: SIGCONT first), and may reach the solver
         before us. Its exit would then pass for a failure, or its half-written files for results."""
         if code in _SUSPICIOUS or time.monotonic() - self._continued < _AFTER_CONTINUE:
-            until = time.monotonic() + _OWN_SIGNAL_WAIT
-            while (left := until - time.monotonic()) > 0:
-                self.pause(left)
+            self.sleep(_OWN_SIGNAL_WAIT)
         if self.terminated:
             raise Abandoned("lost")
 

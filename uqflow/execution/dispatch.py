@@ -89,11 +89,13 @@ class Dispatcher:
             self._answered.get()
             return
         try:
+            self.batches.ledger.check_lock()
             if not self._review():
                 return
             has_idle_slot = self._feed()
             self.batches.save_if_due()
             self._read_answers(_WAIT_WHEN_IDLE if has_idle_slot else _WAIT_WHEN_BUSY)
+            self.batches.ledger.check_lock()  # a driver is most likely suspended in that wait
             self._poll_journals(has_idle_slot)
             self._end_complete_requests()
         except (StepError, OSError) as error:
@@ -122,12 +124,14 @@ class Dispatcher:
         try:
             if self._backend:
                 self._backend.close()
+            self.batches.ledger.check_lock()
             for pending in list(self.batches.open):
                 pending.slot = None
                 pending.poll()
                 self.batches.collect(pending)
             self.batches.save()
         finally:
+            self.batches.ledger.check_lock()
             in_use = {pending.batch.config_file for pending in self.batches.open}
             for path in (self.batches.results / FOLDER).glob(f"*{CONFIG_ENDING}"):
                 if path.name not in in_use:
@@ -243,6 +247,7 @@ class Dispatcher:
         journal = Journal(str(self.batches.results), f"{self.session}-{self._issued}")
         pending = PendingBatch(journal, batch, slot)
         self.batches.open.append(pending)
+        self.batches.ledger.check_lock()  # another driver would be giving out the same run numbers
         journal.issue(batch)
         pending.future = backend.submit(slot, journal, model.config_file)
         pending.future.add_done_callback(lambda _: self._answered.put(pending))

@@ -82,7 +82,7 @@ class Launcher:
         """Apply new or corrected readers to a run's kept files, and judge it anew; False if it has to run again."""
         outcome = record.outcome
         if not outcome.completed:
-            return True
+            return self._fall_back(outcome)
         if any(reader.key not in outcome.readings for reader in self.config.readers):
             if (more := read_missing(self._directory(record), self.config.readers, outcome.readings)) is None:
                 return False
@@ -93,6 +93,21 @@ class Launcher:
         elif not outcome.log and self.config.commands:
             outcome.log = log_tail(self._directory(record))
         return True
+
+    def _fall_back(self, outcome: Outcome) -> bool:
+        """For a run that did not end well, but replaced a good one whose file was gone: use that one's readings.
+
+        They serve as long as no reader needs more. Its own files are never read.
+        """
+        readers = self.config.readers
+        if not readers or any(reader.key not in outcome.readings for reader in readers):
+            return outcome.status != "ok"
+        earlier = Outcome(readings=outcome.readings)
+        self.config.judge(earlier)
+        if earlier.status == "ok":
+            outcome.status, outcome.reason, outcome.log = "ok", "", ""
+            return True
+        return outcome.status != "ok"
 
     def _directory(self, record: Record) -> str:
         return str(self.results / run_directory(record.number))
@@ -109,6 +124,8 @@ class Launcher:
             self.tally.reused += 1
         else:
             self.tally.executed += 1
+            if record.outcome.status == "ok" and record.outcome.log:  # a fault that its runner got over
+                self.executor.monitor.notice(f"Run {record.number}: {record.outcome.log}")
 
     def warn_of_readings(self, records: Sequence[Record], warnings: list[str]) -> None:
         """Warn of a ``fail_if`` that had no file to check; and, once in a step, of each output that may be misread."""

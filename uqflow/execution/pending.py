@@ -20,6 +20,8 @@ from uqflow.ledger.outcome import highest_run_directory
 
 SILENCE = 12 * journal_file.HEARTBEAT
 """A runner on another machine is taken for dead when its journal has not grown for this long, in seconds."""
+_LEAST_WATCHED = 3 * journal_file.HEARTBEAT
+"""However old an inherited journal seems, it gets this long to grow: its date may come from its own node's clock."""
 SAVE_SECONDS = 0.5
 """Between two commits to the ledger, which is what `uqflow status` reads."""
 FLOOD_RUNS = 200
@@ -109,7 +111,8 @@ class PendingBatches:
                 pending.journal_size = len(text.events)
                 pending.events = Events.parse(text.events)
                 # Its age is measured against a file that we have just written, since the clocks of nodes differ.
-                pending.grew_at -= os.stat(self.results / lock.FILE).st_mtime - os.stat(log).st_mtime
+                age = os.stat(self.results / lock.FILE).st_mtime - os.stat(log).st_mtime
+                pending.grew_at -= max(0, min(age, SILENCE - _LEAST_WATCHED))
             self.open.append(pending)
             pending.poll()
             self.collect(pending)

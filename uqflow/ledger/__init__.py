@@ -8,6 +8,7 @@ The path of one run:
    that file, and appends the run's ``outcome`` as soon as it ends. From then on the run survives any crash.
 4. The driver copies the outcome into the ledger, and only then deletes the journal.
 
-Only the driver opens the ledger, and ``lock`` allows one driver in a results directory. Runners import ``fingerprint``,
-``journal`` and ``outcome``, so importing those must load the standard library alone.
+Only the driver writes the ledger, and ``lock`` allows one driver in a results directory; others read it by a
+``survey``. Runners import ``fingerprint``, ``journal``, ``lock`` and ``outcome``, so importing those must load the
+standard library alone.
 """

@@ -22,6 +22,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from uqflow.disks import retried
 from uqflow.ledger.outcome import Outcome
 
 FORMAT = 1
@@ -144,6 +145,7 @@ class Journal:
     def path(self, ending: str) -> str:
         return os.path.join(self.results, FOLDER, f"{self.name}.{ending}")
 
+    @retried
     def issue(self, batch: Batch) -> None:
         with open(self.path("todo"), "w") as file:
             file.write(json.dumps(batch.stored()) + "\n")
@@ -152,6 +154,7 @@ class Journal:
         """Take the batch for this runner; False if another has it, or the driver has withdrawn it."""
         return self._rename("todo", "log")
 
+    @retried
     def withdraw(self) -> bool:
         """Take the batch back; False if a runner has claimed it."""
         try:
@@ -164,6 +167,7 @@ class Journal:
         """Tell the runner to give up."""
         self._rename("log", "stop")
 
+    @retried
     def _rename(self, old: str, new: str) -> bool:
         try:
             os.rename(self.path(old), self.path(new))
@@ -171,6 +175,7 @@ class Journal:
             return False
         return True
 
+    @retried
     def read(self) -> JournalText:
         """What the file holds; nothing if no runner has claimed it."""
         for ending in ("log", "stop"):
@@ -181,6 +186,7 @@ class Journal:
                 continue
         return JournalText(b"", b"")
 
+    @retried
     def delete(self) -> None:
         for ending in ("log", "stop"):
             if os.path.exists(self.path(ending)):

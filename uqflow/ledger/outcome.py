@@ -20,6 +20,7 @@ class Outcome:
     """ok, failed or timeout."""
     reason: str = ""
     log: str = ""
+    """The end of what a failed run printed. For one that succeeded, any passing fault of the disk on the way."""
     completed: bool = True
     """Whether the solver itself ended well; reading its files may still have failed."""
     readings: dict[str, Any] = field(default_factory=dict)

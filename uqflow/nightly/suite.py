@@ -116,7 +116,7 @@ class Nightly:
         self._used.add(home)
         directory = home / purpose
         if not self.resume and (directory / ".lock").exists():
-            DriverLock(directory).release()  # refuses if another call is at work there
+            DriverLock(directory, self.monitor.notice).release()  # refuses if another call is at work there
             shutil.rmtree(directory)
         self.monitor.study(study.name)
         return directory

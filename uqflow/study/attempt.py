@@ -50,6 +50,7 @@ def attempt(study: Study, store: Store, solver: Model, step: Step, rng: Rng, sec
     fields["warnings"] += unmet(step.expect, fields)
     if isinstance(result, MetamodelResult):
         fields["file"] = f"{step.name}.metamodel.npz"
+        store.check_lock()
         result.fitted.save(store.directory / fields["file"])
     read = _runs_read(step, context, model)
     fields["warnings"] += _fitted_law_warnings(step, study, result, read)

@@ -88,19 +88,19 @@ def running(
     with ExitStack() as held:
         try:
             directory.mkdir(parents=True, exist_ok=True)
-            lock = DriverLock(directory)
+            lock = DriverLock(directory, monitor.notice)
             held.callback(lock.release)
             watcher = UpgradeMonitor(RecordingMonitor(monitor, directory), study, directory)
             model = study.model.ready or Model()
             executor = None
             if study.model.prepared or model.process:
-                ledger = Ledger(directory, system_locks=lock.system_locks)
+                ledger = Ledger(directory, lock)
                 held.callback(ledger.close)
                 executor = Executor(study.execution, ledger, watcher)
                 model = _recorded_model(study, executor, retry_failed)
                 watcher.watch(model, ledger)
             model.stochastic = study.model.stochastic
-            store = Store(study, directory, watcher.pending, on_batch)
+            store = Store(study, lock, watcher.pending, on_batch)
         except OSError as error:
             raise StudyError(f"cannot write the results: {explain(error, directory)}") from None
         try:

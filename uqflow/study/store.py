@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from uqflow import __version__
+from uqflow.disks import retried
 from uqflow.errors import StudyError
 from uqflow.files import file_name, read_stored, write_json
 from uqflow.ledger import ledger, lock
@@ -26,7 +27,7 @@ from uqflow.methods.sample import Sample
 from uqflow.models.model import Model, Runs
 from uqflow.monitor import Tally
 from uqflow.numerics.arrays import Array
-from uqflow.report.page import FIGURES, REPORT, write_report
+from uqflow.report.page import FIGURES, REPORT
 from uqflow.report.views import Section
 from uqflow.study import results
 from uqflow.study.input_views import inputs_section
@@ -106,10 +107,11 @@ class Store:
     """The results of one invocation, as they grow."""
 
     def __init__(
-        self, study: Study, directory: Path, earlier_revisions: dict[str, int], on_batch: OnBatch | None = None
+        self, study: Study, held: lock.DriverLock, earlier_revisions: dict[str, int], on_batch: OnBatch | None = None
     ) -> None:
         """``earlier_revisions`` lists the steps that an earlier revision ran last. Each save writes what is left."""
-        self.directory = directory
+        self.directory = held.path.parent
+        self.check_lock = held.check
         self.earlier_revisions = earlier_revisions
         self.on_batch = on_batch
         self.began = time.monotonic()
@@ -156,6 +158,7 @@ class Store:
         self.sections = self.views["steps"] = _in_order(self.sections, order)
 
     def save(self, model: Model | None, state: str = "running") -> None:
+        self.check_lock()
         self.content["state"] = state
         self.content["provenance"]["seconds"] = round(time.monotonic() - self.began, 3)
         self.content["provenance"].pop(PENDING, None)
@@ -167,8 +170,10 @@ class Store:
         write_json(self.directory / results.VIEWS, self.views, indent=None, durable=False)
         write_json(self.directory / results.FILE, self.content)
 
+    @retried
     def write_table(self, name: str, sample: Sample) -> str:
         """The step's table; and under details, its series and where each run's files are."""
+        self.check_lock()
         runs = sample.runs
         columns = sample.inputs.columns(sample.points) | runs.scalars
         if sample.weights is not None:
@@ -201,7 +206,9 @@ class Store:
         return f"{name}.csv"
 
 
-def report_again(directory: Path) -> Path:
-    return write_report(
-        directory, results.read_results(directory), read_stored(directory / results.VIEWS, results.FORMAT)
-    )
+def read_for_report(directory: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The content of results.json and of views.json, with the steps that both have: a driver may be replacing them."""
+    content = results.read_results(directory)
+    views = read_stored(directory / results.VIEWS, results.FORMAT)
+    content["steps"] = {name: fields for name, fields in content["steps"].items() if name in views["steps"]}
+    return content, views

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from uqflow import entry_points
 from uqflow.coupling.readers.found import Found, ReadError, check_times
+from uqflow.disks import FULL, PASSING
 from uqflow.errors import StudyError, unknown
 
 GROUP = "uqflow.readers"
@@ -42,6 +43,8 @@ def by_plugin(path: str, spec: Mapping[str, Any]) -> Iterator[Found]:
     except FileNotFoundError:
         raise
     except (Exception, SystemExit) as error:
+        if isinstance(error, OSError) and error.errno in (*FULL, *PASSING):  # not the file's fault
+            raise
         raise ReadError(f"the reader {spec['reader']} says {type(error).__name__}: {error}") from None
     check_times(times, values)
     for index, value in enumerate(values):

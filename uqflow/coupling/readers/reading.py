@@ -13,6 +13,7 @@ from uqflow.coupling.readers.rows import by_response, by_row
 from uqflow.coupling.readers.structured import by_json, by_xpath
 from uqflow.coupling.readers.tables import by_table
 from uqflow.coupling.readers.text import by_key, by_regex, forbidden
+from uqflow.disks import exists
 from uqflow.tables.numbers import NotANumber
 
 KINDS: dict[str, Callable[[str, Mapping[str, Any]], Findings]] = {
@@ -63,7 +64,7 @@ def read(directory: str, spec: Mapping[str, Any], notes: list[str] | None = None
 
 
 def _check(path: str, spec: Mapping[str, Any]) -> Reading:
-    if not os.path.exists(path):
+    if not exists(path):
         return Reading(None, [])
     if (hit := forbidden(path, spec)) is None:
         return Reading(0, [])

@@ -8,6 +8,7 @@ own, it escapes the worker's GIL, and it is still there to end the solver when t
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import json
 import math
@@ -16,6 +17,7 @@ import select
 import sys
 import threading
 import time
+from functools import partial
 from typing import Any
 
 from uqflow.coupling.decks.template import fill, is_fixed
@@ -23,7 +25,10 @@ from uqflow.coupling.function_run import CannotLoad, FunctionRun
 from uqflow.coupling.run_config import RunConfig
 from uqflow.coupling.solver_run import SolverRun, built_in_values
 from uqflow.coupling.supervisor import TOKEN, Abandoned, Supervisor
+from uqflow.disks import FULL, retried, with_retries
 from uqflow.ledger.journal import FOLDER, HEARTBEAT, Batch, BatchRun, Journal, machine
+from uqflow.ledger.lock import LockLost
+from uqflow.ledger.outcome import Outcome
 
 DEADLINE = "UQFLOW_JOB_END"
 """Set by a batch job's worker: when its walltime ends, in seconds since the epoch."""
@@ -35,8 +40,12 @@ _STOP_CHECK_SECONDS = 0.5
 """How often a runner looks on the shared disk to see if the driver has stopped its batch."""
 _WORTH_SYNCING = 1.0
 """A run that took more seconds than this is worth a wait for the disk, to guard it from a power cut too."""
+_RAN_OUT = 0
+"""A runner that finds no room gives this date to the model's configuration file, which takes none. Otherwise the room
+that it frees next would hide the cause of their failures from the other runners."""
 _STDIN, _STDOUT = 0, 1
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "UQFLOW_CORES")
+_write_bytes = retried(os.write)
 
 
 class Runner:
@@ -50,6 +59,7 @@ class Runner:
         self.deadline = float(os.environ.get(DEADLINE, math.inf))
         self.action: SolverRun | FunctionRun | None = None
         """Made for the first batch, and kept: all the batches of a runner are of one model."""
+        self.config_path = ""
         self.log: int | None = None
         """The descriptor of the journal in hand."""
         self.writing = threading.Lock()
@@ -66,14 +76,15 @@ class Runner:
     def _append(self, data: bytes) -> None:
         with self.writing:
             while data and self.log is not None:
-                data = data[os.write(self.log, data) :]
+                data = data[_write_bytes(self.log, data) :]
 
     def _write(self, *event: Any) -> None:
         self._append(json.dumps(event).encode() + b"\n")
 
     def _prepare(self, config_file: str) -> SolverRun | FunctionRun:
         """Read the configuration, and set the environment variables that are the same for every run."""
-        with open(os.path.join(self.results, FOLDER, config_file)) as file:
+        self.config_path = os.path.join(self.results, FOLDER, config_file)
+        with open(self.config_path) as file:
             config = RunConfig.from_json(file.read())
         os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(config.cores)) | {TOKEN: self.token})
         fixed = built_in_values(config, "", "")
@@ -130,7 +141,7 @@ class Runner:
                     self._write("last", last)
             if now - checked_at > _STOP_CHECK_SECONDS:
                 checked_at = now
-                if not os.path.exists(journal.path("log")):
+                if _is_gone(journal.path("log")):
                     raise Abandoned("stopped")
 
         self.supervisor.tick = tick
@@ -147,23 +158,63 @@ class Runner:
         recorded = None
         try:
             for _ in range(action.config.retries + 1):
-                outcome = action.run(run.key, run.number, json.loads(run.inputs))
+                outcome = self._attempt(action, run)
                 if outcome.status == "ok":
                     break
             self._write("run", *outcome.fields())
             recorded = outcome
             if outcome.seconds > _WORTH_SYNCING and self.log is not None:
-                os.fsync(self.log)
+                retried(os.fsync)(self.log)
+        except OSError as error:
+            if error.errno in FULL:
+                with contextlib.suppress(OSError):
+                    os.utime(self.config_path, (_RAN_OUT, _RAN_OUT))
+            raise
         finally:
             action.put_away(run.number, recorded)
 
+    def _attempt(self, action: SolverRun | FunctionRun, run: BatchRun) -> Outcome:
+        """An outcome that is the solver's own. A fault of the disk that does not pass is raised."""
+        faults: list[str] = []
+        once = partial(action.run, run.key, run.number, json.loads(run.inputs))
+        outcome = with_retries(once, faults.append, self.supervisor.sleep)
+        if outcome.status != "ok" and self._another_ran_out():
+            raise OSError(errno.ENOSPC, "another run found no room there, or went over the quota")
+        if outcome.status == "ok" and faults:
+            outcome.log = faults[-1]
+        return outcome
+
+    def _another_ran_out(self) -> bool:
+        try:
+            with open(self.config_path, "rb") as file:  # NFS may answer a bare stat from its cache
+                return os.fstat(file.fileno()).st_mtime == _RAN_OUT
+        except FileNotFoundError:
+            return False
+
+
+def _is_gone(path: str) -> bool:
+    """A disk that does not answer is no reason to give up a run."""
+    try:
+        os.stat(path)
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)
+    return False
+
 
 def explain(error: OSError, results: object) -> str:
-    """Why the study stops when uqflow's own files cannot be written."""
-    where = error.filename or results
-    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-        return f"the disk is full at {where}. Free some space and run again: finished runs are kept"
-    return f"{error.strerror or error}: {where}. Mend this and run again: finished runs are kept"
+    """Why the study stops when a disk fails it, with the system's own words."""
+    if isinstance(error, LockLost):
+        return str(error)
+    where, words = error.filename or results, error.strerror or error
+    if error.errno == errno.ENOSPC:
+        what = f"the disk is full at {where} ({words}). Free some space"
+    elif error.errno == errno.EDQUOT:
+        what = f"your share of the disk is full at {where} ({words}). Free some space or files, or ask for more quota,"
+    elif error.errno == errno.EFBIG:
+        what = f"a file has reached the largest size allowed at {where} ({words}). Raise `ulimit -f`"
+    else:
+        what = f"{words}: {where}. Mend this"
+    return f"{what} and run again: finished runs are kept"
 
 
 def main() -> None:
