@@ -204,7 +204,7 @@ class Method(Options):
 
         Among those options, ``of`` is the table that the step reads, and ``model`` the metamodel that it evaluates.
         """
-        found = {}
+        found: dict[str, str] = {}
         for key, option in type(self).model_fields.items():
             if not any(map(_names_step, [option.annotation, *option.metadata])):
                 continue
