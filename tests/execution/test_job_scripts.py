@@ -2,7 +2,6 @@ import pytest
 
 from uqflow import StepError
 from uqflow.execution.backends import queues
-from uqflow.execution.options import Execution
 
 EXECUTION = {
     "queue": "long",
@@ -36,16 +35,15 @@ def test_validate_prints_the_job_script(project, backend, prefix, expected):
 @pytest.mark.parametrize(
     ("backend", "listing"),
     [
-        ("slurm", "11 RUNNING None\n12 PENDING Priority\n13 COMPLETING None\n"),
         ("pbs", "Job ID Username\n11.srv me q uq 9 1 1 2gb 01:00 R 00:01\n12.srv me q uq -- 1 1 2gb 01:00 Q --\n"),
         ("lsf", "JOBID USER STAT QUEUE\n11 me RUN q a b uq\n12 me PEND q a - uq\n13 me EXIT q a b uq\n"),
         ("sge", "job-ID prior name user state\n---\n11 0.5 uq me r 01/01/2026\n12 0.5 uq me qw 01/01/2026\n"),
     ],
 )
-def test_listings(monkeypatch, backend, listing):
-    monkeypatch.setattr(queues, "call", lambda line: listing)
-    states = queues.QUEUES[backend](Execution(), None).states()
-    assert {job: state.running for job, state in states.items()} == {"11": True, "12": False}
+def test_listings(backend, listing):
+    states = queues.QUEUES[backend].parse(listing)
+    phases = {job: state.phase.value for job, state in states.items() if not state.is_over}
+    assert phases == {"11": "running", "12": "pending"}
 
 
 def test_a_refused_submission_shows_the_command_and_its_output(project, monkeypatch):

@@ -51,6 +51,8 @@ class Execution(Options):
     """Shell lines that each job runs first, such as module load."""
     directives: OneOrMore[Line] = []
     """More lines for the job's header, such as --constraint=avx2."""
+    omit_directives: OneOrMore[Line] = []
+    """The starts of lines to leave out of the job's header, such as --mem, for a site that refuses them."""
     parallel_environment: Line = "smp"
     """For sge: the environment that gives a job several cores."""
     host: Line | None = None

@@ -14,7 +14,8 @@ from pathlib import Path
 from uqflow.errors import StepError
 from uqflow.execution.backends.base import Backend, Resources
 from uqflow.execution.backends.keys import make_keys, security
-from uqflow.execution.backends.queues import QUEUES, JobState, Queue
+from uqflow.execution.backends.queues import QUEUES
+from uqflow.execution.backends.queues.base import JobState, Phase, Queue
 from uqflow.execution.backends.servers import OwnCluster
 from uqflow.execution.options import Execution
 from uqflow.monitor import Monitor
@@ -44,7 +45,7 @@ class _WorkerJob:
     id: str
     resources: Resources
     submitted: float = field(default_factory=time.monotonic)
-    state: JobState = field(default_factory=lambda: JobState(running=False))
+    state: JobState = field(default_factory=lambda: JobState(Phase.PENDING))
     state_since: float = field(default_factory=time.monotonic)
     worker: str | None = None
     joined: float = 0.0
@@ -97,7 +98,9 @@ class BatchBackend(Backend):
             self._resize(resources, [job for job in active if job.resources is resources], waiting.get(resources, 0))
         if waiting and not self.jobs and self._false_starts >= MAX_FALSE_STARTS:
             raise StepError(f"no worker could start. {self._last_trouble}")
-        states = ", ".join(sorted({"starting" if j.state.running else f"pending ({j.state.reason})" for j in active}))
+        states = ", ".join(
+            sorted({"starting" if j.state.phase is Phase.RUNNING else f"pending ({j.state.reason})" for j in active})
+        )
         why = f"{count(len(active), 'job')} {states}; scripts and logs are in {self.folder}"
         self.wait_for_workers(bool(waiting) and not self._by_worker, why, limit=_LONGEST_WAIT)
 
@@ -140,7 +143,7 @@ class BatchBackend(Backend):
         waiting = [job for job in self.jobs.values() if job.worker is None]
         self._next_listing = now + min(_SLOWEST_LISTING, max(1, (now - max(job.submitted for job in waiting)) / 10))
         try:
-            states = self.queue.states()
+            states = {i: s for i, s in self.queue.states([job.id for job in waiting]).items() if not s.is_over}
         except StepError as error:
             self.monitor.notice(f"Cannot list the jobs: {error}")
             self._next_listing = now + _SLOWEST_LISTING
@@ -153,7 +156,7 @@ class BatchBackend(Backend):
                 self._false_start(job, "ended before its worker started")
             elif job.state.hopeless and now - job.state_since > _TO_STAY_HOPELESS:
                 self._false_start(job, f"can never start ({job.state.reason}); check walltime, memory and cores")
-            elif job.state.running and now - job.state_since > _TO_CONNECT:
+            elif job.state.phase is Phase.RUNNING and now - job.state_since > _TO_CONNECT:
                 self._false_start(job, "runs, but its worker does not connect; set execution.host or interface")
 
     def _false_start(self, job: _WorkerJob, what: str) -> None:
@@ -184,9 +187,10 @@ class BatchBackend(Backend):
         for _ in range(min(wanted - len(active), _SUBMITTED_AT_ONCE)):
             self._submitted += 1
             name = f"uqflow-{self.session[:6]}-{self._submitted}"
-            job = queue.job(name, self._own.cluster.scheduler_address, self.keys, resources.study_dir)
+            script = self.folder / f"{name}.sh"
+            script.write_text(queue.script(name, self._own.cluster.scheduler_address, self.keys, resources.study_dir))
             try:
-                self.jobs[name] = _WorkerJob(name, queue.submit(job, self.folder), resources)
+                self.jobs[name] = _WorkerJob(name, queue.submit(script), resources)
             except StepError as error:
                 self._trouble(str(error))
                 self._next_submission = now + 1
