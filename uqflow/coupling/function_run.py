@@ -10,7 +10,6 @@ import signal
 import socket
 import sys
 import tempfile
-import time
 from collections.abc import Mapping
 from typing import Any
 
@@ -44,14 +43,14 @@ class FunctionRun:
     def run(self, key: str, number: int, inputs: Mapping[str, Any]) -> Outcome:
         if not self.pid:
             self._start()
-        start = time.monotonic()
+        start = self.supervisor.clock()
         seed = run_seed(key) if self.config.stochastic else None
         try:
             outcome = self._ask([inputs, seed], self.config.timeout or math.inf)
         except Abandoned:
             self.close()
             raise
-        outcome.seconds = time.monotonic() - start
+        outcome.seconds = self.supervisor.clock() - start
         self.config.judge(outcome)
         if outcome.status != "ok":
             outcome.log = f"{log_tail(self.logs)}\n{outcome.log}".strip()
@@ -88,21 +87,21 @@ class FunctionRun:
             raise CannotLoad(f"a worker cannot load the function: {outcome.reason}\n{log_tail(self.logs)}".strip())
 
     def _ask(self, message: Any, timeout: float) -> Outcome:
-        deadline = time.monotonic() + timeout
+        deadline = self.supervisor.clock() + timeout
         pieces = [b""]
         try:
             self.channel.sendall(json.dumps(message).encode() + b"\n")
             while not pieces[-1].endswith(b"\n"):
-                if (left := deadline - time.monotonic()) <= 0:
+                if (left := deadline - self.supervisor.clock()) <= 0:
                     return self._lose(timed_out(timeout))
                 if self.supervisor.pause(left, self.channel.fileno()):
                     pieces.append(self.channel.recv(1 << 16))
                     if not pieces[-1]:
-                        return self._died(self.supervisor.wait(self.pid, time.monotonic() + _EXIT_SECONDS))
+                        return self._died(self.supervisor.wait(self.pid, self.supervisor.clock() + _EXIT_SECONDS))
                 elif (code := self.supervisor.wait(self.pid, 0)) is not None:  # its children hold the channel open
                     return self._died(code)
         except ConnectionError:
-            return self._died(self.supervisor.wait(self.pid, time.monotonic() + _EXIT_SECONDS))
+            return self._died(self.supervisor.wait(self.pid, self.supervisor.clock() + _EXIT_SECONDS))
         return Outcome(*json.loads(b"".join(pieces)))
 
     def _died(self, code: int | None) -> Outcome:

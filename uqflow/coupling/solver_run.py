@@ -7,7 +7,6 @@ import math
 import os
 import shutil
 import sys
-import time
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -164,7 +163,7 @@ class SolverRun:
 
     def _execute(self, values: Mapping[str, Any]) -> Outcome:
         """Run the commands in turn, up to the first that fails. The timeout is for all of them together."""
-        start = time.monotonic()
+        start = self.supervisor.clock()
         timeout = self.config.timeout or math.inf
         logs = {
             1: os.open("stdout", _CREATE | os.O_APPEND, 0o666),
@@ -191,7 +190,7 @@ class SolverRun:
                     which = f" from {os.path.basename(line[0])}" if len(self.config.commands) > 1 else ""
                     outcome = Outcome("failed", describe_exit(code) + which, completed=False)
                     break
-            outcome.seconds = time.monotonic() - start
+            outcome.seconds = self.supervisor.clock() - start
             self.wrote_errors = _is_written(logs[2])
             return outcome
         finally:

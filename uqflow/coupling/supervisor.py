@@ -24,6 +24,10 @@ _AFTER_CONTINUE = 2.0
 """A solver that ends this soon after a SIGCONT may have been ended by the batch system."""
 _OWN_SIGNAL_WAIT = 0.5
 """How long the runner then waits for its own signal, before it believes the solver's exit."""
+_SUSPENSION = 1.0
+"""A runner looks at its clock at every tick, so a gap this long means that it was stopped or frozen, with its job."""
+_STOP_WARNING = 5.0
+"""Slurm suspends a job with SIGTSTP, which stops the solver, and only some seconds later with SIGSTOP."""
 _KILL_ROUNDS = 20
 """A process may fork while it is being killed, so the search is repeated, up to this many times."""
 _SUSPICIOUS = {-signal.SIGTERM, -signal.SIGKILL, 128 + signal.SIGTERM, 128 + signal.SIGKILL}
@@ -45,13 +49,16 @@ class Supervisor:
         self.terminated = False
         self._nothing = os.open(os.devnull, os.O_RDONLY)
         self._continued = -math.inf
+        self._looked_at = time.monotonic()
+        self._suspended_for = 0.0
+        self._warned_until = -math.inf
         self._cores = sorted(os.sched_getaffinity(0)) if sys.platform == "linux" else []
         self._pinned: int | None = None
         self._wakeup, write_end = os.pipe()
         for end in (self._wakeup, write_end):
             os.set_blocking(end, False)
         signal.set_wakeup_fd(write_end, warn_on_full_buffer=False)
-        for number in (signal.SIGCHLD, signal.SIGCONT, signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+        for number in (signal.SIGCHLD, signal.SIGCONT, signal.SIGTSTP, signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
             signal.signal(number, self._note)
         if sys.platform == "linux":  # orphans, daemons among them, become our children instead of init's
             import ctypes
@@ -61,8 +68,20 @@ class Supervisor:
     def _note(self, number: int, frame: object) -> None:
         if number == signal.SIGCONT:
             self._continued = time.monotonic()
+            self._warned_until = -math.inf
+        elif number == signal.SIGTSTP:
+            self._warned_until = time.monotonic() + _STOP_WARNING
         elif number != signal.SIGCHLD:
             self.terminated = True
+
+    def clock(self) -> float:
+        """Seconds, on a clock that stands still while the job is suspended. It times runs, and their timeouts."""
+        now = time.monotonic()
+        gap = now - self._looked_at
+        if gap > _SUSPENSION or now < self._warned_until:
+            self._suspended_for += gap
+        self._looked_at = now
+        return now - self._suspended_for
 
     def pin(self, slot: int | None) -> None:
         """Keep this process and all below it on one core, or with None let them go anywhere again."""
@@ -91,6 +110,7 @@ class Supervisor:
         """Sleep until a signal comes or ``descriptor`` can be read, and say whether it can."""
         watched = [self._wakeup, self.lifeline] + ([] if descriptor is None else [descriptor])
         ready = select.select(watched, [], [], max(0, min(seconds, _TICK)))[0]
+        self.clock()
         if self._wakeup in ready:
             os.read(self._wakeup, 4096)
         if descriptor in ready:
@@ -107,14 +127,14 @@ class Supervisor:
             self.pause(left)
 
     def wait(self, pid: int, deadline: float) -> int | None:
-        """The exit code of a child, negative for a signal; None once the deadline has passed."""
+        """The exit code of a child, negative for a signal; None once ``clock`` has passed the deadline."""
         while True:
             ended, status = os.waitpid(pid, os.WNOHANG)
             if ended:
                 code = os.waitstatus_to_exitcode(status)
                 self._rule_out_termination(code)
                 return code
-            if (left := deadline - time.monotonic()) <= 0:
+            if (left := deadline - self.clock()) <= 0:
                 return None
             self.pause(left)
 

@@ -16,7 +16,7 @@ Then on a worker:
 And in the driver again:
 
 5. ``pending`` follows the batch, by the task's answer or else by its journal, and moves the outcome into the ledger.
-   If the worker died first, ``dispatch`` queues the run again.
+   If the worker died first, ``dispatch`` queues the run again, and ``losses`` keeps count.
 6. Once every point has a run, ``assembly`` makes the arrays that the method gets.
 
 A vectorised function takes none of these steps: ``recorded_blocks`` calls it in the driver.

@@ -11,6 +11,7 @@ from collections.abc import Callable, Collection
 from uqflow.coupling.run_config import RunConfig
 from uqflow.errors import StepError
 from uqflow.execution.backends.base import Backend, Resources, Slot
+from uqflow.execution.losses import MAX_LOSSES, Loss, Losses
 from uqflow.execution.options import Execution
 from uqflow.execution.pacing import Pace
 from uqflow.execution.pending import PendingBatch, PendingBatches
@@ -21,8 +22,6 @@ from uqflow.ledger.journal import CONFIG_ENDING, FOLDER, Batch, BatchRun, Events
 from uqflow.ledger.ledger import Entry, Record
 from uqflow.ledger.outcome import Outcome
 
-MAX_LOSSES = 4
-"""A point whose worker dies under it this many times is a failed run."""
 LONG_QUEUE = 500
 """With more short runs waiting than this, each slot gets its next batch in advance, and so never waits for the driver.
 Nearer the end, that would leave some slots with two batches and others with none."""
@@ -54,6 +53,7 @@ class Dispatcher:
         """By the name of their configuration's file."""
         self._config_written: set[str] = set()
         self._queue = RunQueue()
+        self._losses = Losses()
         self._answered: queue.SimpleQueue[PendingBatch | None] = queue.SimpleQueue()
         """The batches whose tasks have ended. Dask's threads fill it, and None only ends the wait."""
         self._next_number = batches.next_number()
@@ -97,6 +97,7 @@ class Dispatcher:
             self._read_answers(_WAIT_WHEN_IDLE if has_idle_slot else _WAIT_WHEN_BUSY)
             self.batches.ledger.check_lock()  # a driver is most likely suspended in that wait
             self._poll_journals(has_idle_slot)
+            self._settle_losses()
             self._end_complete_requests()
         except (StepError, OSError) as error:
             self._broken = explain(error, self.batches.results) if isinstance(error, OSError) else str(error)
@@ -211,6 +212,8 @@ class Dispatcher:
             queued = sum(len(request.queue) for request in requests if request.model is model)
             waiting[model.resources] += max(0, min(queued, left))
         backend.tend(+waiting)  # without the zeros
+        for request in requests:
+            request.model.stop_reason = request.model.stop_reason or backend.refusal(request.model.resources)
         for pending in self.batches.open:
             if pending.slot and backend.is_lost(pending.slot):
                 self._drop_task(pending, backend)
@@ -317,6 +320,7 @@ class Dispatcher:
         """From here on the journal alone says what becomes of the batch."""
         assert pending.slot
         backend.release(pending.slot)
+        pending.worker = pending.slot.worker
         pending.slot = None
         pending.grew_at = time.monotonic()
         pending.future.release()
@@ -340,7 +344,7 @@ class Dispatcher:
             model = self._models[pending.batch.config_file]
             model.stop_reason = model.stop_reason or events.message
         if events.closed == "lost" and left and events.runner and not pending.inherited:
-            self._count_loss(left.pop(0), pending.batch.model)
+            self._count_loss(left.pop(0), pending)
         self._requeue(left, may_have_started=events.closed not in ("done", "retired"))
 
     def _deliver(self, record: Record, adopted: bool) -> None:
@@ -354,19 +358,27 @@ class Dispatcher:
             del request.missing[record.key]
         del self._queue.points[record.key]
 
-    def _count_loss(self, run: BatchRun, fingerprint: str) -> None:
-        """Queue again the run that was in progress when its worker died; or, after ``MAX_LOSSES``, fail it."""
+    def _count_loss(self, run: BatchRun, pending: PendingBatch) -> None:
+        """Queue again the run that was in progress when its worker died, unless that loss may have been its last."""
         if (point := self._queue.points.get(run.key)) is None:
             return
-        point.losses += 1
-        if point.losses < MAX_LOSSES:
-            point.number = None
+        point.number = None
+        if self._losses.add(Loss(point, run, self._models[pending.batch.config_file], pending.worker)):
             self._queue.put_last(point)
-            return
-        reason = f"its worker died {MAX_LOSSES} times while it ran; it may need more memory or walltime"
-        record = Record(run.key, run.number, Outcome("failed", reason, completed=False))
-        self.batches.keep(Entry(record, fingerprint, run.inputs))
-        self._deliver(record, adopted=False)
+
+    def _settle_losses(self) -> None:
+        """Fail the points that have used up their losses, and queue again those that the site's faults excuse."""
+        for loss in self._losses.settle(self._backend) if self._backend else []:
+            point, run = loss.point, loss.run
+            if self._queue.points.get(run.key) is not point:  # it is no longer wanted
+                continue
+            if point.losses < MAX_LOSSES:
+                self._queue.put_last(point)
+                continue
+            reason = f"its worker died {MAX_LOSSES} times while it ran; it may need more memory or walltime"
+            record = Record(run.key, run.number, Outcome("failed", reason, completed=False))
+            self.batches.keep(Entry(record, loss.model.fingerprint, run.inputs))
+            self._deliver(record, adopted=False)
 
     def _requeue(self, runs: list[BatchRun], may_have_started: bool) -> None:
         """Put runs back at the head of the queue.

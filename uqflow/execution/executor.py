@@ -12,6 +12,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from uqflow.execution.backends import start_backend
+from uqflow.execution.backends.jobs import cancel_left_jobs
 from uqflow.execution.dispatch import Dispatcher
 from uqflow.execution.options import Execution
 from uqflow.execution.pending import PendingBatches
@@ -51,6 +52,7 @@ class Executor:
         self.results = ledger.path.parent
         batches = PendingBatches(self.results, ledger)
         batches.adopt()
+        cancel_left_jobs(self.results, monitor.notice)
         self.dispatcher = Dispatcher(batches, partial(start_backend, execution, self.results, monitor))
         self._driver = threading.current_thread()
         self._errands: deque[_Errand] = deque()

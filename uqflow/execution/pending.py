@@ -38,6 +38,8 @@ class PendingBatch:
     slot: Slot | None = None
     """Where its Dask task is. None once only the journal can tell what becomes of it."""
     future: Any = None
+    worker: str = ""
+    """Where its task was, once it has no slot."""
     inherited: bool = False
     """An earlier driver issued it."""
     events: Events = field(default_factory=Events)

@@ -40,6 +40,8 @@ class Point:
     """Of its run, and of that run's directory. It gets the next free one when it is put in a batch."""
     losses: int = 0
     """How often a worker has died while running it."""
+    site_losses: int = 0
+    """How often the site has ended its worker, which is not counted in ``losses``."""
 
     @property
     def is_suspect(self) -> bool:

@@ -108,6 +108,18 @@ class Backend:
     def retire(self, worker: str) -> None:
         """The worker has too little walltime left for another run."""
 
+    def refusal(self, resources: Resources) -> str | None:
+        """Why no worker for such runs will come, once that is known."""
+        return None
+
+    def has_explained(self, worker: str, seconds: float) -> bool:
+        """Whether ``fault_of_site`` can yet be trusted, for a run that was lost on this worker so long ago."""
+        return True
+
+    def fault_of_site(self, worker: str) -> str | None:
+        """The site's words, if it took the worker away for a reason of its own, such as preemption."""
+        return None
+
     def close(self) -> None:
         raise NotImplementedError
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import asyncio
 import os
+import signal
 import socket
 import tempfile
 import time
@@ -13,7 +14,8 @@ from pathlib import Path
 import dask
 
 from uqflow.execution.backends.keys import security
-from uqflow.execution.backends.queues import JOB_START
+from uqflow.execution.backends.queues import slurm
+from uqflow.execution.backends.queues.base import JOB_START, TERMINATED
 from uqflow.execution.backends.servers import SETTINGS, QuietWorker
 from uqflow.execution.worker.runner import DEADLINE
 from uqflow.execution.worker.task import finish_batches
@@ -44,7 +46,17 @@ async def _serve(options: argparse.Namespace, space: str) -> None:
         await worker.finished()
 
 
+def _note_termination(number: int, frame: object) -> None:
+    """Leave a line for the driver, which must tell a job that was deleted from one that crashed; then die."""
+    signal.signal(number, signal.SIG_DFL)
+    try:
+        print(TERMINATED, flush=True)
+    finally:
+        signal.raise_signal(number)
+
+
 def main() -> None:
+    signal.signal(signal.SIGTERM, _note_termination)
     parser = argparse.ArgumentParser(allow_abbrev=False)
     parser.add_argument("scheduler")
     parser.add_argument("--name")
@@ -55,7 +67,8 @@ def main() -> None:
     options, _ = parser.parse_known_args()  # dask-jobqueue adds its own, which the batch system enforces anyway
     if not options.keys.is_dir():
         raise SystemExit(f"uqflow: cannot see {options.keys}. The study has ended, or --out is not on a shared disk.")
-    os.environ[DEADLINE] = str(float(os.environ.get(JOB_START, time.time())) + options.walltime)
+    asked_for = float(os.environ.get(JOB_START, time.time())) + options.walltime
+    os.environ[DEADLINE] = str(min(asked_for, time.time() + slurm.seconds_left()))
     with dask.config.set(SETTINGS), tempfile.TemporaryDirectory(prefix="uqflow-") as space:
         try:
             asyncio.run(_serve(options, space))

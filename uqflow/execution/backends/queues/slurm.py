@@ -14,10 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from uqflow.execution.backends.queues.base import JobState, Phase, Queue
-from uqflow.execution.backends.queues.commands import Refusal, SiteError, call, with_retries
+from uqflow.execution.backends.queues.commands import Background, Refusal, SiteError, call, with_retries
 
 SUBMIT_PATIENCE = 600.0
 """Seconds for which ``submit_script`` bears passing refusals: longer than a controller takes to restart."""
+_TIME_LEFT_PATIENCE = 5.0
+"""Seconds for which a worker's start is held up to learn its time limit."""
 
 _HOPELESS = re.compile(
     r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|Invalid(Account|QOS)|NeverSatisfied"
@@ -174,12 +176,13 @@ def submission_environment(script: Path) -> dict[str, str]:
 
 
 def seconds_left() -> float:
-    """Of the job that this process is in, whose time limit a directive or the site may have cut; infinite if unknown."""
+    """Of the job that we are in, whose time limit a directive or the site may have cut; infinite if unknown."""
     if not (job := os.environ.get("SLURM_JOB_ID")):
         return math.inf
     env = {name: value for name, value in Slurm.environment().items() if name != "SLURM_CLUSTERS"}
+    line = ["squeue", "--noheader", f"--jobs={job}", "--format=left=%L"]
     try:
-        output = call(["squeue", "--noheader", f"--jobs={job}", "--format=left=%L"], env=env)
+        output = Background(lambda: call(line, env=env)).finish(_TIME_LEFT_PATIENCE).result()
     except SiteError:
         return math.inf
     if not (found := re.search(r"left=(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", output)):
