@@ -1,17 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-slurm lint reference install
+.PHONY: demo test test-slurm test-sge lint reference install
 
 demo: .venv/uqflow-installed
 	$(BIN)/uqflow run studies/flowrate/study.yaml
 
 test: install
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto -m "not slurm"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto -m "not slurm and not sge"
 
 # These submit jobs to the Slurm that sbatch finds, whose node must be this machine.
 test-slurm: install
 	$(BIN)/pytest -m slurm
+
+test-sge: install
+	$(BIN)/pytest -m sge
 
 lint: install
 	$(BIN)/ruff check .

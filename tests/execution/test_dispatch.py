@@ -381,6 +381,32 @@ def test_a_point_that_always_kills_its_worker_fails_and_its_neighbour_does_not(b
     assert b.caller.records["key1"].outcome.status == "ok"
 
 
+def lose_runs(backend, times, fault):
+    """The first runs are lost, and the site says why only once nothing else can happen."""
+    idle_turns = count()
+    backend.has_explained = lambda worker, seconds: not backend.active and next(idle_turns) > 20
+    backend.fault_of_site = lambda worker: fault
+    backend.play = lambda: (
+        backend.finish() if len(backend.submitted) > times else backend.end(backend.active[0], runs=0, how="lost")
+    )
+
+
+def test_losses_that_the_site_later_owns_up_to_do_not_fail_a_point(bench):
+    b = bench({"a": 1}, seconds=60)
+    lose_runs(b.backend, 2 * MAX_LOSSES, "PREEMPTED")
+    b.run(1)
+    assert len(set(b.backend.numbers(0))) == 2 * MAX_LOSSES + 1
+    b.assert_each_ran_once(1)
+
+
+def test_a_point_that_the_site_always_interrupts_stops_the_study_and_is_not_recorded(bench):
+    b = bench({"a": 1}, seconds=60)
+    lose_runs(b.backend, MOST_TURNS, "NODE_FAIL")
+    with pytest.raises(StepError, match=r"the site ended the job of one point 20 times.*NODE_FAIL"):
+        b.run(1)
+    assert not list(b.ledger.find(["key0"]))
+
+
 def test_a_worker_short_of_walltime_is_retired_and_its_run_is_not_blamed(bench):
     b = bench({"old": 1, "new": 1}, seconds=60, timeout=80)
 

@@ -24,6 +24,13 @@ def test_a_timeout_ends_the_whole_tree(project):
     assert not project.processes()
 
 
+def test_a_suspension_counts_neither_against_the_timeout_nor_as_the_runs_duration(project):
+    suspend = "kill -STOP $PPID; sleep 2.5; kill -CONT $PPID"  # the runner, as a batch system stops a whole job
+    project.solver(f"{suspend}; sleep 0.1; echo y 1", size=1, timeout=2)
+    assert list(project.run().table("runs").status) == ["ok"]
+    assert project.stored()["provenance"]["model"]["solver_seconds"] < 2
+
+
 def test_a_solver_that_waits_for_input_gets_none(project):
     project.solver("read answer || exit 9", size=1, timeout=30)
     assert project.run()["runs"]["failures"][0]["reason"] == "exit status 9"

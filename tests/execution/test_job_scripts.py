@@ -47,9 +47,33 @@ def test_listings(backend, listing):
 
 
 def test_a_refused_submission_shows_the_command_and_its_output(project, monkeypatch):
+    monkeypatch.setattr(queues.commands, "FIRST_DELAY", 0.01)
     project.write("bin/qsub", "#!/bin/sh\necho 'Unknown queue' >&2; exit 38\n", executable=True)
     monkeypatch.setenv("PATH", str(project.folder / "bin"), prepend=":")
     project.solver(execution={"backend": "pbs", "host": "127.0.0.1"})
     with pytest.raises(StepError, match=r"`qsub .*` ended with status 38: Unknown queue"):
         project.run()
     assert not list(project.out.glob("jobs/.keys*"))
+
+
+@pytest.mark.parametrize(
+    ("execution", "gone", "kept"),
+    [
+        ({"backend": "slurm", "omit_directives": "--mem", "directives": "--mem-bind=local"}, "--mem=", "--mem-bind"),
+        ({"backend": "slurm", "directives": "--mem-per-cpu=1G"}, "--mem=", "--mem-per-cpu=1G"),
+        ({"backend": "pbs", "directives": "-l nodes=1:ppn=8"}, "select=", "-l walltime"),
+        ({"backend": "lsf", "omit_directives": "#BSUB -M"}, "#BSUB -M", "#BSUB -W"),
+    ],
+)
+def test_a_line_that_the_site_refuses_is_left_out(project, execution, gone, kept):
+    project.solver(execution=execution)
+    output = project.cli("validate", project.file).output
+    assert gone not in output
+    assert kept in output
+
+
+def test_omitting_a_line_that_is_not_there(project):
+    project.solver(execution={"backend": "slurm", "omit_directives": "--me"})
+    result = project.cli("validate", project.file)
+    assert result.exit_code
+    assert "no line starts with '--me'" in result.output

@@ -75,7 +75,7 @@ def test_a_cancelled_job_is_replaced_even_if_the_solver_then_exits_zero(project)
 
 
 def test_a_point_that_kills_its_job_is_one_failed_run(project):
-    body = "test $x = 0.2 && scancel -s KILL -f $SLURM_JOB_ID && sleep 60; sleep 0.3; echo y 1"
+    body = "test $x = 0.2 && kill -KILL $SLURM_TASK_PID && sleep 60; sleep 0.3; echo y 1"  # as for want of memory
     project.solver(body, steps=project.points(0.1, 0.2, 0.3, 0.4), execution=SLURM | {"runs_per_job": 2})
     assert list(project.run().table("runs").status) == ["ok", "failed", "ok", "ok"]
 
