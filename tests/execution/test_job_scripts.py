@@ -1,6 +1,6 @@
 import pytest
 
-from uqflow import StepError
+from uqflow import StepError, StudyError
 from uqflow.execution.backends import queues
 
 EXECUTION = {
@@ -74,6 +74,5 @@ def test_a_line_that_the_site_refuses_is_left_out(project, execution, gone, kept
 
 def test_omitting_a_line_that_is_not_there(project):
     project.solver(execution={"backend": "slurm", "omit_directives": "--me"})
-    result = project.cli("validate", project.file)
-    assert result.exit_code
-    assert "no line starts with '--me'" in result.output
+    with pytest.raises(StudyError, match=r"(?s)study.yaml:\d+.*no line starts with '--me'.*--mem=2048M"):
+        project.run()

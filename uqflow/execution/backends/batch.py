@@ -71,7 +71,6 @@ class _WorkerJob(Job):
     kind: _Kind
     worker: str | None = None
     joined: float = 0.0
-    lost_at: float = 0.0
     retiring: bool = False
     was_suspended: bool = False
 
@@ -208,7 +207,7 @@ class BatchBackend(Backend):
         """Give up a job that ended before its worker came, or that never will start."""
         state = job.state
         lasted = job.seen_at - job.state_since
-        if state.phase is Phase.ENDED:
+        if state.phase is Phase.ENDED or (state.phase is Phase.ENDING and lasted > TO_END):
             fault = self._site.system.fault_of_site(state, job.log_tail())
             if fault and "CANCELLED" not in fault:  # whoever cancels job after job wants them to stop coming
                 self.monitor.notice(f"The site ended job {job.id} as it started ({fault}); it is replaced.")

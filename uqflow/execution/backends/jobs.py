@@ -48,6 +48,8 @@ class Job:
     state_since: float = field(default_factory=time.monotonic)
     seen_at: float = 0.0
     """When the latest listing that gave ``state`` was asked for."""
+    lost_at: float = 0.0
+    """When its worker went, if it has. It then matters how the job ended."""
 
     @property
     def name(self) -> str:
@@ -99,7 +101,7 @@ class Jobs:
             self.listed_at = time.monotonic()
             self._listed = [job for job in self._wanted.values() if job.id]
             if self._listed:
-                self._listing = Background(partial(self.system.states, {job.id for job in self._listed if job.id}))
+                self._listing = Background(partial(_states, self.system, self._listed))
 
     def release(self, job: Job) -> None:
         if self._wanted.pop(job.name, None) is None:
@@ -228,6 +230,12 @@ class Jobs:
 def _forget(job: Job) -> None:
     with contextlib.suppress(OSError):
         job.script.with_suffix(_RECORD).unlink()
+
+
+def _states(system: type[Queue], jobs: list[Job]) -> dict[str, JobState]:
+    states = system.states({job.id for job in jobs if job.id})
+    lost = [job.id for job in jobs if job.id and job.lost_at and job.id not in states]
+    return states | {job: system.last_state(job) for job in lost}
 
 
 def _identify(system: type[Queue], jobs: list[Job]) -> dict[str, Job]:

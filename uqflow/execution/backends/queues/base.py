@@ -18,7 +18,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from uqflow.errors import StepError
+from uqflow.errors import StudyError
 from uqflow.execution.backends.queues.commands import Refusal, SiteError, call
 from uqflow.execution.options import Execution
 
@@ -72,6 +72,8 @@ class Queue:
     state_column: int
     phases: dict[str, Phase]
     """By the system's word. A job in any other state is running."""
+    around_worker = ("exec ", "")
+    """What stands before and after the worker's command in the script."""
 
     def __init__(self, execution: Execution, timeout: float | None) -> None:
         self.execution, self.seconds = execution, walltime(execution, timeout)
@@ -95,6 +97,7 @@ class Queue:
 
     def script(self, name: str, address: str, keys: Path, study_dir: str) -> str:
         execution = self.execution
+        before, after = self.around_worker
         module, kind = self.job_class.split(".")
         arguments = ["--slots", str(execution.runs_per_job), "--walltime", str(self.seconds), "--keys", str(keys)]
         arguments += ["--interface", execution.interface] if execution.interface else []
@@ -106,7 +109,7 @@ class Queue:
             memory=self.memory,
             processes=1,
             queue=execution.queue,
-            python=f"exec {shlex.quote(sys.executable)} -P",
+            python=f"{before}{shlex.quote(sys.executable)} -P",
             worker_command="uqflow.execution.worker.batch_job",
             worker_extra_args=[shlex.quote(argument) for argument in arguments],
             shebang="#!/usr/bin/env bash",
@@ -119,14 +122,15 @@ class Queue:
             **self.options(),
         )
         job.job_header = self.header(job.job_header.splitlines())
-        return job.job_script()
+        return f"{job.job_script().rstrip()}{after}\n"
 
     def header(self, own: list[str]) -> str:
         """Our own directives, less those that the study omits or supersedes, and then the study's."""
         own, stated, omitted = map(self._bare, (own, self.execution.directives, self.execution.omit_directives))
         for start in omitted:
             if not any(_starts_with(line, start) for line in own):
-                raise StepError(f"execution.omit_directives: no line starts with {start!r} among {', '.join(own)}")
+                message = f"no line starts with {start!r} in the job's header, which has: {', '.join(own)}"
+                raise StudyError(message, "omit_directives")
         omitted += self.superseded(" ".join(stated))
         kept = [line for line in own if not any(_starts_with(line, start) for start in omitted)]
         return "\n".join(f"{self.prefix} {line}" for line in kept + stated)
@@ -164,6 +168,11 @@ class Queue:
     def states(cls, ids: Collection[str]) -> dict[str, JobState]:
         """By id, of those of these jobs that the system still lists."""
         return {job: state for job, state in cls.parse(cls.listing()).items() if job in ids}
+
+    @classmethod
+    def last_state(cls, job: str) -> JobState:
+        """Of a job that is no longer listed, for when it matters how it ended."""
+        return JobState(Phase.ENDED)
 
     @classmethod
     def parse(cls, listing: str) -> dict[str, JobState]:

@@ -1,4 +1,4 @@
-"""Grid Engine. The states are those of qstat(1)."""
+"""Grid Engine. The states are those of qstat(1), and the codes of failure those of sge_status(5)."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from uqflow.execution.backends.queues.base import JobState, Phase, Queue
-from uqflow.execution.backends.queues.commands import call
+from uqflow.execution.backends.queues.commands import SiteError, call
+
+_ENDED_BY_JOB = ("failed 0", "failed 37")
+"""The script ended by itself, or went over h_rt or h_vmem."""
 
 
 class Sge(Queue):
@@ -17,6 +20,7 @@ class Sge(Queue):
     id_pattern = r"(?:^Your job |^(?=\d+\s*$))(\d+)"  # the number alone, where the site's defaults have -terse
     cancel_command = "qdel"
     state_column = 4
+    around_worker = ("", " || exit 1")  # a killed worker would otherwise be accounted for like a deleted job
 
     def options(self) -> dict[str, Any]:
         per_core = f"h_vmem={math.ceil(self.memory / self.cores / 2**20)}M"
@@ -31,6 +35,21 @@ class Sge(Queue):
         listing = call(["qstat", "-u", getpass.getuser(), "-xml"])  # the plain listing cuts names short
         jobs = re.findall(r"<JB_job_number>(\d+)<.*?<JB_name>(.*?)<", listing, re.DOTALL)
         return next((job for job, its_name in jobs if its_name == name), None)
+
+    @classmethod
+    def last_state(cls, job: str) -> JobState:
+        """From the accounting file, which is written some seconds after the job ends, or at some sites never."""
+        try:
+            codes = re.findall(r"^failed\s+(\d+)", call(["qacct", "-j", job]), re.MULTILINE)
+        except SiteError:
+            codes = []
+        return JobState(Phase.ENDED, f"failed {codes[-1]}") if codes else JobState(Phase.ENDING)
+
+    @classmethod
+    def fault_of_site(cls, state: JobState, log: str) -> str | None:
+        if state.phase is Phase.ENDED and state.word and state.word not in _ENDED_BY_JOB:
+            return f"qacct: {state.word}"
+        return None
 
     @classmethod
     def state(cls, word: str, name: str) -> JobState:
