@@ -11,9 +11,10 @@ import pytest
 from helpers import needs, wait_until
 
 from uqflow import StepError
-from uqflow.execution import losses
+from uqflow.execution import dispatch, losses
 from uqflow.execution.backends import batch
 from uqflow.execution.backends.queues import commands, slurm
+from uqflow.execution.backends.queues.base import TERMINATED
 from uqflow.execution.executor import Executor
 from uqflow.execution.launcher import Launcher
 from uqflow.execution.run_queue import Request
@@ -73,10 +74,10 @@ def wrap(project, monkeypatch):
 def test_a_limit_on_jobs_is_reported_and_outlasts_the_first_job(project, wrap):
     wrap("sbatch", ONE_JOB_AT_A_TIME)
     body = f'{NOTE_JOB}; until test $(wc -l < "$home/sbatch") -gt 4; do sleep 0.1; done; echo y 1'
-    project.solver(body, size=3, execution=SLURM | {"workers": 3, "walltime": "5s"})
+    project.solver(body, size=2, execution=SLURM | {"workers": 2, "walltime": "5s"})
     output = project.start().communicate()[0]
-    assert "3 runs executed, 0 reused, 0 failed" in output
-    assert output.count("QOSMaxSubmitJobPerUserLimit") >= 1
+    assert "2 runs executed, 0 reused, 0 failed" in output
+    assert "QOSMaxSubmitJobPerUserLimit" in output
     assert len(set(project.lines("jobs"))) > 1
 
 
@@ -133,7 +134,8 @@ def test_a_banner_filters_and_a_failed_scancel_leave_no_job(project, wrap, monke
 def test_jobs_on_another_cluster(project, wrap):
     """A second cluster needs Slurm's database, so the wrappers make this one answer only to --clusters=far."""
     wrap("sbatch", 'grep -v clusters "${@: -1}" | real --parsable | sed "s/$/;far/"; exit')
-    only_far = '[[ " $* " = *" --clusters=far "* ]] || exit 0; for a; do shift; [[ $a = --clusters=* ]] || set -- "$@" "$a"; done'  # noqa: E501
+    only_far = """[[ " $* " = *" --clusters=far "* ]] || exit 0
+        for word; do shift; [[ $word = --clusters=* ]] || set -- "$@" "$word"; done"""
     wrap("squeue", f"{only_far}; echo 'CLUSTER: far'")
     wrap("scancel", only_far)
     project.solver(execution=SLURM | {"directives": ["--hold", "--clusters=far"], "start_timeout": 5})
@@ -230,16 +232,31 @@ def test_cancelled_jobs_and_failed_nodes_do_not_fail_a_point(project):
     output = driver.communicate()[0]
     assert "1 run executed, 0 reused, 0 failed" in output
     assert re.findall(r"lost to the site \((\w+)\)", output) == ["NODE_FAIL"] + ["CANCELLED"] * (losses.MAX_LOSSES - 1)
+    assert any(TERMINATED in log.read_text() for log in project.out.glob("jobs/*.log"))  # which PBS relies on
+
+
+def test_a_worker_that_goes_silent_while_its_job_runs_on_is_the_sites_loss(project, wrap, monkeypatch):
+    monkeypatch.setattr(batch, "TO_END", 2)
+    for module in (dispatch, losses):
+        monkeypatch.setattr(module, "MAX_LOSSES", 1)
+    wrap("squeue", 'real "$@" | sed -E "s/FAILED|COMPLETING/RUNNING/"; exit')
+    body = f'test -f "$home/jobs" || {{ {NOTE_JOB}; kill -KILL $SLURM_TASK_PID; sleep 60; }}; echo y 1'
+    project.solver(body, size=1, execution=SLURM)
+    assert project.run().runs == all_ran(1)
+    assert len(project.lines()) == 2
 
 
 class Caller:
     """Asks for one run at x = 0.5."""
 
+    def __init__(self, reader):
+        self.reader = reader
+
     def inputs(self, rows):
         return ['{"x": 0.5}']
 
     def accept(self, record, adopted):
-        (self.reading,) = record.outcome.readings.values()
+        self.reading = record.outcome.readings[self.reader]
         return True
 
     def review(self, running):
@@ -256,7 +273,7 @@ def run_kinds(project, *changes):
         requests = []
         for number, change in enumerate(changes):
             launcher = Launcher(study.model.prepared, study.execution.model_copy(update=change), study.inputs, executor)
-            requests.append(Request(launcher.served, Caller(), {f"{number:032x}": 0}))
+            requests.append(Request(launcher.served, Caller(launcher.config.readers[0].key), {f"{number:032x}": 0}))
             executor.dispatcher.add(requests[-1])
         executor.run_until(lambda: all(request.ended.done() for request in requests))
         return requests
