@@ -235,6 +235,28 @@ def test_cancelled_jobs_and_failed_nodes_do_not_fail_a_point(project):
     assert any(TERMINATED in log.read_text() for log in project.out.glob("jobs/*.log"))  # which PBS relies on
 
 
+@pytest.fixture
+def partitions():
+    """Jobs in `urgent` preempt those in `spare`, which get some grace, up to Slurm's next half-minute look."""
+    for settings in ("PartitionName=spare GraceTime=2", "PartitionName=urgent PriorityTier=2"):
+        subprocess.check_call(["scontrol", "create", *settings.split(), "Nodes=ALL"])
+    yield
+    for name in ("spare", "urgent"):
+        subprocess.call([REAL["scancel"], "--partition", name])
+        wait_until(lambda name=name: not subprocess.call(["scontrol", "delete", f"PartitionName={name}"]))
+
+
+@pytest.mark.parametrize("then", ["exit 1", "{ echo y 0; exit 0; }"], ids=["fails", "prints half an answer"])
+def test_preemption_that_ends_the_solvers_step_first(project, partitions, monkeypatch, then):
+    for module in (dispatch, losses):
+        monkeypatch.setattr(module, "MAX_LOSSES", 1)
+    preempt = f"{NOTE_JOB}; sbatch -p urgent -w $SLURMD_NODENAME --exclusive -o /dev/null --wrap true"
+    body = f"""export home; test -f "$home/jobs" || srun sh -c '{preempt}; sleep 60' || {then}; echo y 1"""
+    project.solver(body, size=1, execution=SLURM | {"queue": "spare"})
+    assert project.run().runs == all_ran(1)
+    assert len(project.lines()) == 2
+
+
 def test_a_worker_that_goes_silent_while_its_job_runs_on_is_the_sites_loss(project, wrap, monkeypatch):
     monkeypatch.setattr(batch, "TO_END", 2)
     for module in (dispatch, losses):

@@ -26,6 +26,7 @@ from uqflow.coupling.run_config import RunConfig
 from uqflow.coupling.solver_run import SolverRun, built_in_values
 from uqflow.coupling.supervisor import TOKEN, Abandoned, Supervisor
 from uqflow.disks import FULL, retried, with_retries
+from uqflow.execution.worker.preemption import wait_out_preemption
 from uqflow.ledger.journal import FOLDER, HEARTBEAT, Batch, BatchRun, Journal, machine
 from uqflow.ledger.lock import LockLost
 from uqflow.ledger.outcome import Outcome
@@ -159,6 +160,7 @@ class Runner:
         try:
             for _ in range(action.config.retries + 1):
                 outcome = self._attempt(action, run)
+                wait_out_preemption(action, outcome, self.supervisor)
                 if outcome.status == "ok":
                     break
             self._write("run", *outcome.fields())

@@ -18,8 +18,8 @@ from uqflow.execution.backends.queues.commands import Background, Refusal, SiteE
 
 SUBMIT_PATIENCE = 600.0
 """Seconds for which ``submit_script`` bears passing refusals: longer than a controller takes to restart."""
-_TIME_LEFT_PATIENCE = 5.0
-"""Seconds for which a worker's start is held up to learn its time limit."""
+_WORKERS_PATIENCE = 10.0
+"""Seconds for which a worker waits to hear about its own job: Slurm's default MessageTimeout."""
 
 _HOPELESS = re.compile(
     r"Partition(Time|Node)Limit|PartitionConfig|BadConstraints|Invalid(Account|QOS)|NeverSatisfied"
@@ -177,18 +177,27 @@ def submission_environment(script: Path) -> dict[str, str]:
 
 def seconds_left() -> float:
     """Of the job that we are in, whose time limit a directive or the site may have cut; infinite if unknown."""
-    if not (job := os.environ.get("SLURM_JOB_ID")):
-        return math.inf
-    env = {name: value for name, value in Slurm.environment().items() if name != "SLURM_CLUSTERS"}
-    line = ["squeue", "--noheader", f"--jobs={job}", "--format=left=%L"]
-    try:
-        output = Background(lambda: call(line, env=env)).finish(_TIME_LEFT_PATIENCE).result()
-    except SiteError:
-        return math.inf
-    if not (found := re.search(r"left=(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", output)):
+    if not (found := re.search(r"left=(?:(\d+)-)?(?:(\d+):)?(\d+):(\d+)", _about_own_job("--format=left=%L"))):
         return math.inf
     days, hours, minutes, seconds = map(int, found.groups("0"))
     return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+
+
+def is_being_preempted() -> bool:
+    """Whether the job that we are in is known to be in its last, grace time."""
+    return bool(re.search(r"^\d{4}-\d\d-\d\dT", _about_own_job("--Format=PreemptTime"), re.MULTILINE))
+
+
+def _about_own_job(option: str) -> str:
+    """What squeue prints of the job that we are in; nothing outside one, or if it does not answer soon."""
+    if not (job := os.environ.get("SLURM_JOB_ID")):
+        return ""
+    env = {k: v for k, v in Slurm.environment().items() if k not in ("SLURM_CLUSTERS", "SLURM_TIME_FORMAT")}
+    line = ["squeue", "--noheader", f"--jobs={job}", option]
+    try:
+        return Background(lambda: call(line, env=env)).finish(_WORKERS_PATIENCE).result()
+    except SiteError:
+        return ""
 
 
 def _header(script: Path) -> dict[str, str]:
