@@ -8,7 +8,6 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
 
 from uqflow.coupling.options import Environment, Line, Site
-from uqflow.coupling.run_config import RunConfig
 from uqflow.errors import StudyError
 from uqflow.options import Count, Duration, OneOrMore, Options, Whole
 
@@ -76,10 +75,6 @@ class Execution(Options):
             raise StudyError("add the scheduler's address, as in address: tcp://127.0.0.1:8786", "backend")
         if self.host and self.interface:
             raise StudyError("give host or interface, not both", "interface")
-        if self.omit_directives:
-            from uqflow.execution.backends.queues import example_script
-
-            example_script(self, RunConfig(""))  # only the header itself shows whether it has such lines
         return self
 
     @property

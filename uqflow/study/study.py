@@ -12,6 +12,7 @@ from typing import Annotated, Any, NamedTuple
 from pydantic import Field, WithJsonSchema
 
 from uqflow.errors import Problems, StudyError, listing
+from uqflow.execution.backends.queues import check_header
 from uqflow.execution.options import Execution
 from uqflow.inputs.dependence import read_dependence
 from uqflow.inputs.joint import Inputs
@@ -118,6 +119,7 @@ def _assemble(document: Document, problems: Problems) -> Study:
     execution = Execution()
     with problems.under("execution"):
         execution = parse(Execution, section("execution"))
+        check_header(execution)
 
     inputs = read_inputs(section("inputs"), folder, problems)
     notes = constant_warnings(inputs)

@@ -12,7 +12,7 @@ from uqflow.execution.backends.queues.sge import Sge
 from uqflow.execution.backends.queues.slurm import Slurm
 from uqflow.execution.options import Execution
 
-__all__ = ["JOB_START", "QUEUES", "example_script"]
+__all__ = ["JOB_START", "QUEUES", "check_header", "example_script"]
 
 QUEUES: dict[str, type[Queue]] = {"slurm": Slurm, "pbs": Pbs, "lsf": Lsf, "sge": Sge}
 
@@ -24,3 +24,9 @@ def example_script(execution: Execution, config: RunConfig) -> str | None:
     queue = QUEUES[execution.backend](execution, config.timeout)
     address = f"tls://{execution.host or 'HOST'}:PORT"
     return queue.script("uqflow-1", address, Path("RESULTS/jobs/KEYS"), config.study_dir)
+
+
+def check_header(execution: Execution) -> None:
+    """Raises ``StudyError`` if the study omits a line that the job's header does not have."""
+    if execution.omit_directives:
+        example_script(execution, RunConfig(""))
