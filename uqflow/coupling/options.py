@@ -266,3 +266,5 @@ class Site(NamedTuple):
     env: dict[str, str]
     scratch: str | None
     warnings: list[str]
+    nodes: int = 1
+    threads_per_rank: int | None = None

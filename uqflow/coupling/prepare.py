@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from uqflow.coupling import mpi
 from uqflow.coupling.command import compile_command
 from uqflow.coupling.decks.dakota import parameters_template
 from uqflow.coupling.decks.reading import check_formats, read_deck
@@ -75,13 +76,16 @@ class _Preparation:
         self.remote = site.is_remote
         self.problems = Problems()
         medians = inputs.rows(inputs.medians())[0]
-        self.examples = BUILT_IN | {"study_dir": str(folder), "python": sys.executable} | medians
+        self.examples_without_mpi = BUILT_IN | {"study_dir": str(folder), "python": sys.executable} | medians
+        self.examples = mpi.MARKERS | self.examples_without_mpi
         """A value for every marker."""
         self.config = RunConfig(
             str(folder),
             timeout=options.timeout,
             retries=options.retries,
             cores=site.cores,
+            nodes=site.nodes,
+            threads_per_rank=site.threads_per_rank,
             stochastic=options.stochastic,
             failure_values=list(options.failure_value),
         )
@@ -139,6 +143,7 @@ def prepare_command(options: CommandOptions, site: Site, inputs: Inputs, folder:
     work.add_readers(options)
     work.problems.raise_any()
     work.review()
+    work.look_for_mpi()
     return work.prepared
 
 
@@ -172,7 +177,8 @@ class _CommandPreparation(_Preparation):
         for index, deck in enumerate(options.decks):
             with self.problems.under("decks", index):
                 source, target = self.existing(deck.file), self.target(deck)
-                self.config.decks.append(read_deck(source, target, deck, options, self.examples))
+                examples = self.examples if deck.format == "markers" else self.examples_without_mpi
+                self.config.decks.append(read_deck(source, target, deck, options, examples))
 
     def add_parameters_file(self, options: CommandOptions, order: list[str]) -> str:
         """The last command, with the driver's two arguments unless it has them."""
@@ -254,6 +260,12 @@ class _CommandPreparation(_Preparation):
                 f"{'it' if len(unused) == 1 else 'them'}. Add a marker, or remove the input."
             )
         self.prepared.warnings += check_formats(sorted({(marker.name, marker.spec) for marker in used}), self.inputs)
+
+    def look_for_mpi(self) -> None:
+        if self.config.threads_per_rank is None and mpi.starts_ranks(self.config, self.examples_without_mpi):
+            self.config.threads_per_rank = 1
+        programs = [path for label, path in self.prepared.depends.items() if label.startswith("program ")]
+        self.prepared.warnings += mpi.hidden_launchers(self.config, programs)
 
     def unused_inputs(self, used: list[Marker]) -> list[str]:
         """The columns and the constants that no marker stands for. Any component counts for a whole constant."""

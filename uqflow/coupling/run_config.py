@@ -72,6 +72,20 @@ class RunConfig:
     scratch: str | None = None
     stochastic: bool = False
     failure_values: list[float] = field(default_factory=list)
+    nodes: int = 1
+    threads_per_rank: int | None = None
+    """None unless the solver uses MPI."""
+    hosts: list[str] = field(default_factory=list)
+    """In a Slurm job, the nodes that are set aside for the run. The runner fills this in."""
+
+    @property
+    def threads(self) -> int:
+        """Of each of the run's processes."""
+        return self.threads_per_rank or self.cores
+
+    @property
+    def ranks(self) -> int:
+        return self.cores // self.threads
 
     def judge(self, outcome: Outcome) -> None:
         """Set the status of a completed run from its readings."""

@@ -31,6 +31,9 @@ def built_in_values(config: RunConfig, directory: str, key: str) -> dict[str, An
         "run_dir": directory,
         "python": sys.executable,
         "cores": config.cores,
+        "ranks": config.ranks,
+        "threads": config.threads,
+        "hosts": ",".join(config.hosts) or "localhost",
         "seed": run_seed(key),
         "run_number": 1,
     }

@@ -6,7 +6,7 @@ The path of one run, first in the driver, which is the ``uqflow run`` process:
    makes a request for the rest. The study's one ``executor`` takes the requests of all its steps and models.
 2. ``dispatch`` takes the most urgent points from the ``run_queue``, puts them into batches, writes each batch to a
    journal on the shared disk, and submits a Dask task for it to a free slot. The workers come from one of the
-   ``backends``: this machine, the jobs of a batch system, or a running cluster.
+   ``backends``: this machine, the jobs of a batch system, the nodes of the job that we are in, or a running cluster.
 
 Then on a worker:
 

@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection
 
 from uqflow.coupling.run_config import RunConfig
 from uqflow.errors import StepError
-from uqflow.execution.backends.base import Backend, Resources, Slot
-from uqflow.execution.losses import MAX_LOSSES, Loss, Losses
+from uqflow.execution.backends.base import Backend, NeedsNewJob, Resources, Slot
+from uqflow.execution.losses import MAX_LOSSES, Loss, Losses, blame_site
 from uqflow.execution.options import Execution
 from uqflow.execution.pacing import Pace
 from uqflow.execution.pending import PendingBatch, PendingBatches
@@ -21,6 +21,7 @@ from uqflow.files import write_text
 from uqflow.ledger.journal import CONFIG_ENDING, FOLDER, Batch, BatchRun, Events, Journal
 from uqflow.ledger.ledger import Entry, Record
 from uqflow.ledger.outcome import Outcome
+from uqflow.wording import duration
 
 LONG_QUEUE = 500
 """With more short runs waiting than this, each slot gets its next batch in advance, and so never waits for the driver.
@@ -99,6 +100,8 @@ class Dispatcher:
             self._poll_journals(has_idle_slot)
             self._settle_losses()
             self._end_complete_requests()
+        except NeedsNewJob:  # no step's failure: it ends the whole study, as Ctrl-C does
+            raise
         except (StepError, OSError) as error:
             self._broken = explain(error, self.batches.results) if isinstance(error, OSError) else str(error)
             self.halt(StepError(self._broken))
@@ -187,6 +190,7 @@ class Dispatcher:
                 return False
             self._backend = self._start_backend(self.session)
         backend = self._backend
+        requests = self._with_time_to_run(requests, backend.time_left())
         room = {
             model: backend.most_runs(model.resources) - len(self._awaited(model)) for model in self._wanted_models()
         }
@@ -205,6 +209,14 @@ class Dispatcher:
             self._feed_ahead(requests[0], room[requests[0].model], backend)
         return any(left > 0 for left in room.values())
 
+    def _with_time_to_run(self, requests: list[Request], seconds_left: float) -> list[Request]:
+        fitting = [request for request in requests if request.model.pace.fits(seconds_left)]
+        if requests and not fitting and not self.batches.open:
+            longest = min(request.model.pace.longest or 0.0 for request in requests)
+            left = duration(max(0.0, seconds_left))
+            raise NeedsNewJob(f"the job has {left} left, too little for a run, which has taken {duration(longest)}")
+        return fitting
+
     def _tend(self, backend: Backend, requests: list[Request], room: dict[ServedModel, int]) -> None:
         """Tell the backend how much work there is, and find the batches whose workers have gone."""
         waiting: Counter[Resources] = Counter()
@@ -217,6 +229,8 @@ class Dispatcher:
         for pending in self.batches.open:
             if pending.slot and backend.is_lost(pending.slot):
                 self._drop_task(pending, backend)
+            elif pending.slot and backend.has_lost_a_node(pending.slot):
+                pending.journal.stop()  # its other ranks might wait for ever
 
     def _feed_ahead(self, request: Request, room: int, backend: Backend) -> None:
         """Queue a second batch for each slot. ``room`` is below zero by as many as are queued so already."""
@@ -245,6 +259,8 @@ class Dispatcher:
             patience=model.pace.patience(),
             pin=backend.fills_cores(model.resources) and model.pace.runs_are_short and len(points) > PIN_ABOVE,
             needs=0.0 if backend.is_new(slot.worker) else model.pace.walltime_needed(),
+            hosts=slot.hosts,
+            overlap=slot.overlap,
         )
         self._issued += 1
         journal = Journal(str(self.batches.results), f"{self.session}-{self._issued}")
@@ -297,6 +313,9 @@ class Dispatcher:
         pending.events.message = answer.message
         if answer.closed == "retired":
             self._backend.retire(slot.worker)
+        if answer.closed == "site":
+            self._backend.monitor.notice(f"A run is queued again, since the site failed under it: {answer.message}")
+            self._backend.suspect(slot)
         self._models[pending.batch.config_file].pace.note_batch(pending.events.outcomes)
         self._take_in(pending)
 
@@ -345,6 +364,8 @@ class Dispatcher:
             model.stop_reason = model.stop_reason or events.message
         if events.closed == "lost" and left and events.runner and not pending.inherited:
             self._count_loss(left.pop(0), pending)
+        if events.closed == "site" and not pending.inherited and (point := self._queue.points.get(left[0].key)):
+            blame_site(Loss(point, left[0], self._models[pending.batch.config_file], pending.worker), events.message)
         self._requeue(left, may_have_started=events.closed not in ("done", "retired"))
 
     def _deliver(self, record: Record, adopted: bool) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,8 +33,9 @@ class Launcher:
         *,
         seed: int = 0,
         retry_failed: bool = False,
+        retry_up_to: float = math.inf,
     ) -> None:
-        """``execution`` gives the resources of this model's runs."""
+        """``execution`` gives the resources of this model's runs. ``retry_failed`` stops at the run ``retry_up_to``."""
         self.prepared = prepared
         self.config = prepared.config
         self.fingerprint = prepared.fingerprint
@@ -42,7 +44,7 @@ class Launcher:
         self.ledger = executor.ledger
         self.results = executor.results
         self.seed = seed
-        self.retry_failed = retry_failed
+        self.retry_up_to = retry_up_to if retry_failed else 0
         self.served = executor.dispatcher.serve(self.fingerprint, self.config, execution)
         # If the solver has never ended well, its failures say more about the set-up than about their points.
         self.never_completed = self.ledger.longest_run(self.fingerprint) is None
@@ -154,7 +156,7 @@ class Launcher:
         if outcome.status == "ok" or record.key in self.seen:
             return False
         set_up_may_be_mended = self.never_completed and not outcome.completed
-        return self.retry_failed or set_up_may_be_mended or self._has_more_time(outcome)
+        return record.number <= self.retry_up_to or set_up_may_be_mended or self._has_more_time(outcome)
 
     def _has_more_time(self, outcome: Outcome) -> bool:
         """Whether the run timed out, under a shorter timeout than the present one."""

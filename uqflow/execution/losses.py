@@ -48,15 +48,15 @@ class Losses:
             if backend.has_explained(loss.worker, time.monotonic() - loss.at):
                 self._unexplained.remove(loss)
                 if fault := backend.fault_of_site(loss.worker):
-                    _excuse(loss, fault)
+                    loss.point.losses -= 1
+                    blame_site(loss, fault)
         in_doubt = {loss.point.key for loss in self._unexplained}
         settled = [loss for loss in self._waiting if loss.point.losses < MAX_LOSSES or loss.point.key not in in_doubt]
         self._waiting = [loss for loss in self._waiting if loss not in settled]
         return settled
 
 
-def _excuse(loss: Loss, fault: str) -> None:
-    loss.point.losses -= 1
+def blame_site(loss: Loss, fault: str) -> None:
     loss.point.site_losses += 1
     if loss.point.site_losses >= MAX_SITE_LOSSES:
         loss.model.stop_reason = loss.model.stop_reason or (

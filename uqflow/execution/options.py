@@ -10,6 +10,7 @@ from pydantic import Field, PlainValidator, WithJsonSchema, model_validator
 from uqflow.coupling.options import Environment, Line, Site
 from uqflow.errors import StudyError
 from uqflow.options import Count, Duration, OneOrMore, Options, Whole
+from uqflow.wording import count
 
 
 def _bytes(value: Any) -> int:
@@ -25,12 +26,17 @@ Memory = Annotated[int, PlainValidator(_bytes), WithJsonSchema({"type": "string"
 class Execution(Options):
     """Where runs happen."""
 
-    backend: Literal["local", "slurm", "pbs", "lsf", "sge", "scheduler"] = "local"
-    """This machine, a batch system, or a running Dask cluster."""
+    backend: Literal["local", "slurm", "pbs", "lsf", "sge", "allocation", "scheduler"] = "local"
+    """This machine, a batch system, the nodes of the Slurm job that uqflow is in, or a running Dask cluster."""
     workers: Annotated[Count, Field(le=100_000)] | None = None
-    """Runs at a time; by default what this process's cores allow, or all that a running cluster has."""
+    """Runs at a time; by default what this process's cores allow, or all that an allocation or a cluster has."""
     cores_per_run: Count = 1
-    """Cores set aside for each run, and given to it as OMP_NUM_THREADS and {{ cores }}."""
+    """Cores set aside for each run, on all its nodes together, and given to it as {{ cores }}."""
+    nodes_per_run: Count = 1
+    """For MPI on slurm or allocation: the nodes over which each run's cores are spread evenly."""
+    threads_per_rank: Count | None = None
+    """For MPI: each rank's OMP_NUM_THREADS. By default 1 if a run spans nodes or its command calls mpirun; any other
+    run is one process, with a thread for each of its cores."""
     env: Environment = {}
     """Environment variables for the solver, as under model."""
     scratch: Line | None = None
@@ -75,11 +81,34 @@ class Execution(Options):
             raise StudyError("add the scheduler's address, as in address: tcp://127.0.0.1:8786", "backend")
         if self.host and self.interface:
             raise StudyError("give host or interface, not both", "interface")
+        self._check_layout()
         return self
+
+    def _check_layout(self) -> None:
+        nodes, threads = self.nodes_per_run, self.threads_per_rank or 1
+        if nodes > 1 and self.backend not in ("slurm", "allocation"):
+            raise StudyError(
+                f"a run cannot span nodes on backend: {self.backend}; use slurm, allocation or `uqflow submit`",
+                "nodes_per_run",
+            )
+        if self.cores_per_run % nodes:
+            raise StudyError(
+                f"cores_per_run counts the cores on all of a run's nodes; make it a multiple of {nodes}",
+                "nodes_per_run",
+            )
+        if (per_node := self.cores_per_run // nodes) % threads:
+            raise StudyError(
+                f"a run has {count(per_node, 'core')} on a node; change cores_per_run, or give a divisor of that",
+                "threads_per_rank",
+            )
 
     @property
     def site(self) -> Site:
         warnings = []
         if self.prologue and self.backend in ("local", "scheduler"):
             warnings.append("execution.prologue is only for batch jobs, and does not run on this backend.")
-        return Site(self.backend != "local", self.cores_per_run, self.env, self.scratch, warnings)
+        if self.scratch and self.nodes_per_run > 1:
+            warnings.append("A run's ranks on other nodes see its files only if execution.scratch is on a shared disk.")
+        threads = self.threads_per_rank or (1 if self.nodes_per_run > 1 else None)
+        is_remote = self.backend != "local"
+        return Site(is_remote, self.cores_per_run, self.env, self.scratch, warnings, self.nodes_per_run, threads)

@@ -72,6 +72,13 @@ class Pace:
         """How long a run may take before its runner hands the rest of the batch back."""
         return max(LEAST_PATIENCE, PATIENCE_IN_RUNS * (self.typical or 0.0))
 
+    def fits(self, seconds_left: float) -> bool:
+        """Whether to start a run in an allocation that ends in so many seconds. Its first runs go without a margin,
+        since the next job would be no longer."""
+        if self.typical is None or self.longest is None:
+            return (self.longest or 0.0) < seconds_left
+        return self.walltime_needed() < seconds_left
+
     def walltime_needed(self) -> float:
         """The walltime that a job must have left to start a run. The timeout bounds it."""
         if self.longest is None:

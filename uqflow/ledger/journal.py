@@ -58,6 +58,10 @@ class Batch:
     """The seconds of walltime that must be left for a run to start."""
     pin: bool = False
     """The runs are so short that moving between cores would cost a sixth of their time."""
+    hosts: tuple[str, ...] = ()
+    """In an allocation, the nodes that are set aside for each run."""
+    overlap: bool = False
+    """Slurm may count their cores as taken by a dead run's step, so a solver's own steps must not wait for them."""
 
     def stored(self) -> dict[str, Any]:
         """As a journal holds it, where ``config_file`` is called ``job``."""
@@ -68,13 +72,18 @@ class Batch:
             "patience": self.patience,
             "needs": self.needs,
             "pin": self.pin,
+            "hosts": self.hosts,
+            "overlap": self.overlap,
             "format": FORMAT,
         }
 
     @classmethod
     def from_stored(cls, content: Mapping[str, Any]) -> Batch:
         runs = [BatchRun(*run) for run in content["runs"]]
-        return cls(content["job"], content["model"], runs, content["patience"], content["needs"], content["pin"])
+        place = tuple(content.get("hosts", ())), content.get("overlap", False)
+        return cls(
+            content["job"], content["model"], runs, content["patience"], content["needs"], content["pin"], *place
+        )
 
 
 class RunnerId(NamedTuple):
@@ -104,7 +113,8 @@ class Events:
     last: int | None = None
     """The runner will start no run after the one at this index."""
     closed: str | None = None
-    """done, retired (out of walltime), stopped (as asked), lost (its worker or job ended), or fatal."""
+    """done, retired (out of walltime), stopped (as asked), lost (its worker or job ended), site (a node or Slurm
+    failed under a run), or fatal."""
     message: str = ""
 
     @classmethod

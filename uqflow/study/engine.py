@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from uqflow.errors import StepError, StudyError
+from uqflow.execution.backends.base import NeedsNewJob
 from uqflow.execution.executor import Executor
 from uqflow.execution.launcher import Launcher
 from uqflow.execution.model import LaunchedModel
@@ -66,11 +68,17 @@ def settings(
 
 
 def execute(
-    study: Study, directory: Path, monitor: Monitor, *, retry_failed: bool = False, report: bool = True
+    study: Study,
+    directory: Path,
+    monitor: Monitor,
+    *,
+    retry_failed: bool = False,
+    retry_up_to: float = math.inf,
+    report: bool = True,
 ) -> Store:
     """Run a study that has been read. A step that cannot finish has an ``error`` in the store, and raises nothing."""
-    with running(study, directory, monitor, retry_failed=retry_failed, report=report) as (store, _):
-        return store
+    with running(study, directory, monitor, retry_failed=retry_failed, retry_up_to=retry_up_to, report=report) as ended:
+        return ended[0]
 
 
 @contextmanager
@@ -80,6 +88,7 @@ def running(
     monitor: Monitor,
     *,
     retry_failed: bool = False,
+    retry_up_to: float = math.inf,
     report: bool = True,
     on_batch: OnBatch | None = None,
 ) -> Iterator[tuple[Store, Model]]:
@@ -97,7 +106,7 @@ def running(
                 ledger = Ledger(directory, lock)
                 held.callback(ledger.close)
                 executor = Executor(study.execution, ledger, watcher)
-                model = _recorded_model(study, executor, retry_failed)
+                model = _recorded_model(study, executor, retry_failed, retry_up_to)
                 watcher.watch(model, ledger)
             model.stochastic = study.model.stochastic
             store = Store(study, lock, watcher.pending, on_batch)
@@ -113,7 +122,7 @@ def running(
             raise StepError(explain(error, directory)) from None
 
 
-def _recorded_model(study: Study, executor: Executor, retry_failed: bool) -> Model:
+def _recorded_model(study: Study, executor: Executor, retry_failed: bool, retry_up_to: float) -> Model:
     """The study's model, of a kind whose runs go into the ledger."""
     if not (prepared := study.model.prepared):
         assert isinstance(study.model.ready, ProcessModel)
@@ -122,7 +131,15 @@ def _recorded_model(study: Study, executor: Executor, retry_failed: bool) -> Mod
         return RecordedBlocks(prepared, study.inputs, executor.ledger, retry_failed)
     seed = study.options.seed
     return LaunchedModel(
-        Launcher(prepared, study.execution, study.inputs, executor, seed=seed, retry_failed=retry_failed)
+        Launcher(
+            prepared,
+            study.execution,
+            study.inputs,
+            executor,
+            seed=seed,
+            retry_failed=retry_failed,
+            retry_up_to=retry_up_to,
+        )
     )
 
 
@@ -141,7 +158,7 @@ def _closing(study: Study, store: Store, model: Model, executor: Executor | None
         with suppress(OSError):  # the journals still hold whatever cannot be recorded now
             close()
         with suppress(OSError):
-            store.save(model, "interrupted" if isinstance(error, KeyboardInterrupt) else "failed")
+            store.save(model, "interrupted" if isinstance(error, KeyboardInterrupt | NeedsNewJob) else "failed")
         raise
     close()
     store.save(model, "done" if len(store.finished) == len(study.steps) else "failed")

@@ -21,6 +21,10 @@ def start_backend(execution: Execution, results: Path, monitor: Monitor, session
         from uqflow.execution.backends.scheduler import SchedulerBackend
 
         return SchedulerBackend(execution, monitor, session)
+    if execution.backend == "allocation":
+        from uqflow.execution.backends.allocation import AllocationBackend
+
+        return AllocationBackend(execution, monitor, session, results)
     from uqflow.execution.backends.batch import BatchBackend
 
     return BatchBackend(execution, monitor, session, results)

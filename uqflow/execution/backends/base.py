@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from collections import Counter
@@ -19,6 +20,14 @@ from uqflow.wording import duration
 _FIRST_NOTICE = 10.0
 _RAREST_NOTICE = 900.0
 """Seconds without a worker before the user is first told, and at most between two such notices."""
+
+
+class NeedsNewJob(StepError):
+    """The job that the driver is in can make no more runs. The study is interrupted, and nothing in it has failed."""
+
+    def __init__(self, why: str, details: str = "") -> None:
+        text = f"{why}. Finished runs are kept: run the study again in a new job, as `uqflow submit --resubmit N` does"
+        super().__init__(f"{text}\n{details}".strip())
 
 
 def usable_cores() -> int:
@@ -42,7 +51,11 @@ class Slot:
     worker: str
     """Where its task runs."""
     cores: Mapping[str, int]
-    """How many it holds, by worker."""
+    """How many it holds, by worker; in an allocation, by node."""
+    hosts: tuple[str, ...] = ()
+    """In an allocation, its nodes. The worker is on the first."""
+    overlap: bool = False
+    """As in ``Batch``."""
 
 
 class Backend:
@@ -100,6 +113,18 @@ class Backend:
 
     def is_lost(self, slot: Slot) -> bool:
         return slot.worker not in self.cores
+
+    def has_lost_a_node(self, slot: Slot) -> bool:
+        """Whether a run that spans nodes can no longer finish, though its worker lives."""
+        return False
+
+    def suspect(self, slot: Slot) -> None:
+        """The site has failed under a run in this slot, so its nodes should get no other until they prove sound."""
+        self.retire(slot.worker)
+
+    def time_left(self) -> float:
+        """The seconds until the driver and all its workers are ended."""
+        return math.inf
 
     def is_new(self, worker: str) -> bool:
         """Whether the worker has just started, so that no other would have more walltime."""

@@ -3,23 +3,16 @@
 from __future__ import annotations
 
 import math
-import os
-import shutil
-import socket
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-import dask
-
-from uqflow.errors import StepError
 from uqflow.execution.backends.base import Backend, Resources
 from uqflow.execution.backends.jobs import FOLDER, Job, Jobs
-from uqflow.execution.backends.keys import make_keys, security
 from uqflow.execution.backends.queues.base import NAME_PREFIX, Phase, Queue
 from uqflow.execution.backends.queues.commands import Backoff, Refusal, SiteError
-from uqflow.execution.backends.servers import OwnCluster
+from uqflow.execution.backends.servers import SecureCluster
 from uqflow.execution.options import Execution
 from uqflow.monitor import Monitor
 from uqflow.wording import count
@@ -81,22 +74,8 @@ class BatchBackend(Backend):
     def __init__(self, execution: Execution, monitor: Monitor, session: str, results: Path) -> None:
         super().__init__(execution, monitor, session)
         self.folder = results / FOLDER
-        self.keys = self.folder / f".keys-{session}"
-        for old in self.folder.glob(".keys-*"):  # of a driver that was killed
-            shutil.rmtree(old, ignore_errors=True)
-        make_keys(self.keys)
-        try:
-            where = {"interface": execution.interface} if execution.interface else {"host": _host(execution)}
-            # A suspended job sends no heartbeats, and must keep its runs. TCP's keep-alive still finds a dead node.
-            with dask.config.set({"distributed.scheduler.worker-ttl": None}):
-                self._own = OwnCluster(
-                    where | {"protocol": "tls", "port": 0, "security": security(self.keys)}, execution.dashboard
-                )
-        except (OSError, ValueError, RuntimeError) as error:
-            shutil.rmtree(self.keys)
-            raise StepError(
-                f"the scheduler cannot listen ({error}); set execution.host or execution.interface"
-            ) from error
+        self._own = SecureCluster(execution, execution.host, self.folder, session)
+        self.keys = self._own.keys
         self.client = self._own.client
         self._site = Jobs(execution.backend, monitor.notice)
         self._kinds: dict[Resources, _Kind] = {}
@@ -157,7 +136,6 @@ class BatchBackend(Backend):
         try:
             self._site.close()
         finally:
-            shutil.rmtree(self.keys, ignore_errors=True)
             self._own.close()
 
     # What has become of the jobs
@@ -178,7 +156,7 @@ class BatchBackend(Backend):
             self._trouble(kind, str(job.refusal))
 
     def _follow_jobs(self) -> None:
-        present = {state.name: address for address, state in list(self._own.cluster.scheduler.workers.items())}
+        present = self._own.workers_by_name()
         for job in [job for kind in self._kinds.values() for job in kind.jobs]:
             is_listed_as_ended = job.state.phase is Phase.ENDED and bool(job.state.word)
             if job.worker is None and job.name in present:
@@ -329,8 +307,3 @@ def _describe(job: Job) -> str:
         return "starting"
     detail = job.state.reason or job.state.word
     return f"{job.state.phase.value} ({detail})" if detail else job.state.phase.value
-
-
-def _host(execution: Execution) -> str:
-    """One address of this machine. Dask's default would be every interface, named after a public route."""
-    return socket.gethostbyname(execution.host or os.uname().nodename)

@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 import logging
+import os
+import shutil
+import socket
+import time
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import dask
 from distributed import Client, Scheduler, SpecCluster, Worker
 
 from uqflow.errors import StepError
+from uqflow.execution.backends.keys import make_keys, security
+from uqflow.execution.options import Execution
 
 _LOG = logging.getLogger("distributed")
+_POLL = 0.05
 
 
 class QuietScheduler(Scheduler):
@@ -64,3 +72,47 @@ class OwnCluster:
         self.client.close()
         self.cluster.close()
         _LOG.setLevel(self._log_level)
+
+
+class SecureCluster(OwnCluster):
+    """A scheduler for workers on other nodes, under TLS with keys that last as long as it does.
+
+    It listens on one address: by default that of this machine's name. Dask's own default would be every interface.
+    """
+
+    def __init__(self, execution: Execution, host: str | None, folder: Path, session: str) -> None:
+        self.keys = folder / f".keys-{session}"
+        for old in folder.glob(".keys-*"):  # of a driver that was killed
+            shutil.rmtree(old, ignore_errors=True)
+        make_keys(self.keys)
+        options: dict[str, Any] = {"protocol": "tls", "port": 0, "security": security(self.keys)}
+        try:
+            if execution.interface:
+                options["interface"] = execution.interface
+            else:
+                options["host"] = socket.gethostbyname(host or os.uname().nodename)
+            # A suspended job sends no heartbeats, and must keep its runs. TCP's keep-alive still finds a dead node.
+            with dask.config.set({"distributed.scheduler.worker-ttl": None}):
+                super().__init__(options, execution.dashboard)
+        except (OSError, ValueError, RuntimeError) as error:
+            shutil.rmtree(self.keys)
+            raise StepError(
+                f"the scheduler cannot listen ({error}); set execution.host or execution.interface"
+            ) from error
+
+    def workers_by_name(self) -> dict[str, str]:
+        """The address of each worker that is connected."""
+        return {state.name: address for address, state in list(self.cluster.scheduler.workers.items())}
+
+    def wait_for_tasks(self, seconds: float) -> None:
+        """Return once no worker that is still connected has a task, or after so long."""
+        deadline = time.monotonic() + seconds
+        workers = self.cluster.scheduler.workers
+        while any(state.processing for state in list(workers.values())) and time.monotonic() < deadline:
+            time.sleep(_POLL)
+
+    def close(self) -> None:
+        try:
+            super().close()
+        finally:
+            shutil.rmtree(self.keys, ignore_errors=True)

@@ -26,7 +26,9 @@ from uqflow.coupling.run_config import RunConfig
 from uqflow.coupling.solver_run import SolverRun, built_in_values
 from uqflow.coupling.supervisor import TOKEN, Abandoned, Supervisor
 from uqflow.disks import FULL, retried, with_retries
+from uqflow.execution.worker.placement import Placement
 from uqflow.execution.worker.preemption import wait_out_preemption
+from uqflow.execution.worker.site_check import SiteCheck, SiteFault, seconds_of_doubt
 from uqflow.ledger.journal import FOLDER, HEARTBEAT, Batch, BatchRun, Journal, machine
 from uqflow.ledger.lock import LockLost
 from uqflow.ledger.outcome import Outcome
@@ -45,7 +47,6 @@ _RAN_OUT = 0
 """A runner that finds no room gives this date to the model's configuration file, which takes none. Otherwise the room
 that it frees next would hide the cause of their failures from the other runners."""
 _STDIN, _STDOUT = 0, 1
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "UQFLOW_CORES")
 _write_bytes = retried(os.write)
 
 
@@ -59,7 +60,10 @@ class Runner:
         self.supervisor = Supervisor(lifeline=_STDIN)
         self.deadline = float(os.environ.get(DEADLINE, math.inf))
         self.action: SolverRun | FunctionRun | None = None
-        """Made for the first batch, and kept: all the batches of a runner are of one model."""
+        """Made for the first batch, and kept until one is for other nodes: all a runner's batches are of one model."""
+        self.prepared_for: tuple[tuple[str, ...], bool] | None = None
+        self.placement = Placement(in_own_job=DEADLINE in os.environ)
+        self.site_check: SiteCheck | None = None
         self.config_path = ""
         self.log: int | None = None
         """The descriptor of the journal in hand."""
@@ -82,12 +86,14 @@ class Runner:
     def _write(self, *event: Any) -> None:
         self._append(json.dumps(event).encode() + b"\n")
 
-    def _prepare(self, config_file: str) -> SolverRun | FunctionRun:
+    def _prepare(self, batch: Batch) -> SolverRun | FunctionRun:
         """Read the configuration, and set the environment variables that are the same for every run."""
-        self.config_path = os.path.join(self.results, FOLDER, config_file)
+        self.config_path = os.path.join(self.results, FOLDER, batch.config_file)
         with open(self.config_path) as file:
             config = RunConfig.from_json(file.read())
-        os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(config.cores)) | {TOKEN: self.token})
+        self.placement.enter(config, batch.hosts, batch.overlap)
+        os.environ[TOKEN] = self.token
+        self.site_check = SiteCheck(config, self.supervisor, os.environ) if config.hosts else None
         fixed = built_in_values(config, "", "")
         for name, template in config.env.items():
             template[:] = [os.path.expandvars(part) if isinstance(part, str) else part for part in template]
@@ -109,6 +115,8 @@ class Runner:
             self._run_batch(journal, Batch.from_stored(json.loads(journal.read().batch)))
         except Abandoned as why:
             closed = str(why)
+        except SiteFault as fault:
+            closed, message = "site", str(fault)
         except CannotLoad as error:
             closed, message = "fatal", str(error)
         except OSError as error:
@@ -125,8 +133,11 @@ class Runner:
         return {"closed": closed, "message": message}
 
     def _run_batch(self, journal: Journal, batch: Batch) -> None:
-        if self.action is None:
-            self.action = self._prepare(batch.config_file)
+        if self.action is None or (batch.hosts, batch.overlap) != self.prepared_for:
+            if self.action:
+                self.action.close()
+            self.action = self._prepare(batch)
+            self.prepared_for = (batch.hosts, batch.overlap)
         batch_began = run_began = checked_at = time.monotonic()
         index = 0
         last = len(batch.runs) - 1
@@ -148,7 +159,7 @@ class Runner:
         self.supervisor.tick = tick
         self.supervisor.pin(self.slot if batch.pin else None)
         while index <= last and run_began - batch_began < BATCH_SECONDS:
-            if time.time() + batch.needs > self.deadline:
+            if not batch.hosts and time.time() + batch.needs > self.deadline:  # an allocation's driver sees to this
                 raise Abandoned("retired")
             self._run(self.action, batch.runs[index])
             index += 1
@@ -179,7 +190,13 @@ class Runner:
         """An outcome that is the solver's own. A fault of the disk that does not pass is raised."""
         faults: list[str] = []
         once = partial(action.run, run.key, run.number, json.loads(run.inputs))
+        if self.site_check:
+            self.site_check.before()
         outcome = with_retries(once, faults.append, self.supervisor.sleep)
+        if DEADLINE in os.environ:
+            self.supervisor.sleep(seconds_of_doubt(outcome.seconds, time.time() - self.deadline))
+        if self.site_check:
+            self.site_check.after(outcome)
         if outcome.status != "ok" and self._another_ran_out():
             raise OSError(errno.ENOSPC, "another run found no room there, or went over the quota")
         if outcome.status == "ok" and faults:
@@ -235,6 +252,7 @@ def main() -> None:
     finally:
         if runner.action:
             runner.action.close()
+        runner.placement.close()
 
 
 if __name__ == "__main__":

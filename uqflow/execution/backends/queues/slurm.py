@@ -74,10 +74,17 @@ class Slurm(Queue):
     )
 
     def options(self) -> dict[str, Any]:
-        return super().options() | {"job_mem": f"{math.ceil(self.memory / 2**20)}M"}
+        options = super().options() | {"job_mem": f"{math.ceil(self.memory / self.execution.nodes_per_run / 2**20)}M"}
+        if threads := self.execution.site.threads_per_rank:
+            options |= {"job_cpu": threads, "job_directives_skip": ["-n 1"]}
+        return options
 
     def directives(self, name: str) -> list[str]:
-        return [f"-o {name}.log", "--no-requeue"]
+        lines = [f"-o {name}.log", "--no-requeue"]
+        if threads := self.execution.site.threads_per_rank:  # a task for each rank
+            nodes = self.execution.nodes_per_run
+            lines += [f"--nodes={nodes}", f"--ntasks-per-node={self.cores // nodes // threads}"]
+        return lines
 
     def superseded(self, stated: str) -> list[str]:
         return ["--mem"] if re.search(r"--mem-per-[cg]pu", stated) else []
