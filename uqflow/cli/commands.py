@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from uqflow import __version__
-from uqflow.cli import nightly_commands, reference_commands, results_commands, study_commands
+from uqflow.cli import nightly_commands, reference_commands, results_commands, study_commands, submit
 from uqflow.cli.shared import INTERRUPTED, UNFINISHED, WRONG, screen
 from uqflow.errors import StepError, StudyError, unknown
 
@@ -19,6 +19,7 @@ _COMMANDS = [
     study_commands.validate,
     study_commands.try_,
     study_commands.run,
+    submit.submit,
     results_commands.status,
     results_commands.report,
     nightly_commands.baseline,
@@ -75,7 +76,7 @@ def commands() -> None:
     """
 
 
-def main() -> None:
+def main(arguments: list[str] | None = None) -> None:
     # A shell ignores SIGINT in background jobs, and a batch system or CI sends SIGTERM: both stop cleanly.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
@@ -85,6 +86,6 @@ def main() -> None:
     # Collecting garbage while the libraries load, and again at exit, is a quarter of a small study's time.
     gc.set_threshold(100_000, 20, 50)
     try:
-        commands(prog_name="uqflow")
+        commands(arguments, prog_name="uqflow")
     finally:
         gc.freeze()

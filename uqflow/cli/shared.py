@@ -26,6 +26,9 @@ out_option = click.option(
 )
 workers_option = click.option("--workers", metavar="N", type=click.IntRange(1), help="Runs at a time.")
 scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+seed_option = click.option("--seed", metavar="N", type=click.IntRange(0), help="In place of the study's seed.")
+retry_option = click.option("--retry-failed", is_flag=True, help="Run the points that failed before again.")
+no_report_option = click.option("--no-report", is_flag=True, help="Skip report.html.")
 set_option = click.option(
     "--set", "assignments", metavar="a.b=value", multiple=True, help="Override a key of the study."
 )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 import tempfile
 from collections import Counter, defaultdict
@@ -12,7 +13,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from uqflow.errors import StudyError, listing
+from uqflow.errors import StepError, StudyError, listing
+from uqflow.execution.backends import submission
 from uqflow.execution.pending import PendingBatches
 from uqflow.ledger import ledger as ledger_file
 from uqflow.ledger.journal import Events, journals
@@ -24,6 +26,7 @@ from uqflow.models.model import reason_group
 from uqflow.study import results
 from uqflow.study.activity import Activity, read_activity
 from uqflow.study.study import load_study, study_file
+from uqflow.wording import duration
 
 
 @dataclass
@@ -41,7 +44,7 @@ class FailureGroup:
 class Status:
     content: dict[str, Any]
     state: str
-    """running, done, failed, interrupted, or killed."""
+    """queued, running, done, failed, interrupted, or killed."""
     activity: Activity = field(default_factory=Activity)
     counts: Counter[str] = field(default_factory=Counter)
     """Runs of the current model in the ledger, by status."""
@@ -51,6 +54,8 @@ class Status:
     """Finished runs that a dead driver left in journals."""
     seconds: float = 0.0
     failures: list[FailureGroup] = field(default_factory=list)
+    jobs: list[str] = field(default_factory=list)
+    """A sentence on each job of `uqflow submit` that is queued or running."""
 
 
 def results_directory(path: Path) -> Path:
@@ -74,7 +79,11 @@ def place_to_write(directory: Path, notify: Callable[[str], None]) -> Path:
 
 def read_status(directory: Path) -> Status:
     """It writes nothing in the directory, and never holds its driver up."""
+    jobs, is_submitted = _submitted_jobs(directory)
     is_running = running_driver(directory) is not None  # first, or a driver that ends just now would seem killed
+    if jobs and not (directory / results.FILE).exists():
+        nothing = {"name": directory.name, "steps": {}, "provenance": {"steps": []}}
+        return Status(nothing, "queued" if is_submitted else "not started", jobs=jobs)
     content = results.read_results(directory)
     if is_running:
         status = Status(content, "running", read_activity(directory))
@@ -82,10 +91,36 @@ def read_status(directory: Path) -> Status:
         status = Status(content, "killed" if content["state"] == "running" else content["state"])
         for journal in journals(str(directory)):
             status.unrecorded += len(Events.parse(journal.read().events).outcomes)
+        if is_submitted and status.state != "done":
+            status.state = "queued"
+    status.jobs = jobs
     found = survey(directory)
     status.counts, status.seconds, status.older = found.counts, found.seconds, found.older
     status.failures = _grouped(directory, found.failures)
     return status
+
+
+def _submitted_jobs(directory: Path) -> tuple[list[str], bool]:
+    """What there is to say of the jobs of `uqflow submit`, and whether any is queued or running."""
+    if not (sent := submission.submitted(directory)):
+        return [], False
+    try:
+        live = submission.live_jobs(directory)
+    except StepError as error:
+        return [f"Job {sent[-1].id} was submitted, but Slurm cannot be asked about it: {error}"], False
+    sentences = []
+    for job in live:
+        if job.state == "PENDING":
+            sentences.append(f"Job {job.id} is queued ({job.reason}).")
+        else:
+            left = f", with {duration(job.seconds_left)} left" if math.isfinite(job.seconds_left) else ""
+            log = submission.log_of(directory, job.id)
+            sentences.append(f"Job {job.id} is {job.state.lower()} on {job.node_list}{left}; its log is {log}")
+    if not live:
+        started = [job for job in sent if submission.log_of(directory, job.id).exists()]
+        log_text = f"; the last log is {submission.log_of(directory, started[-1].id)}" if started else "."
+        sentences.append(f"No job is queued or running{log_text}")
+    return sentences, bool(live)
 
 
 def _grouped(directory: Path, failures: list[FailedRun]) -> list[FailureGroup]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import sys
 from functools import partial
@@ -67,10 +68,11 @@ def try_(study: Path, out: Path | None, assignments: tuple[str, ...]) -> None:
 @shared.out_option
 @shared.workers_option
 @shared.scheduler_option
-@click.option("--seed", metavar="N", type=click.IntRange(0), help="In place of the study's seed.")
+@shared.seed_option
 @shared.set_option
-@click.option("--retry-failed", is_flag=True, help="Run the points that failed before again.")
-@click.option("--no-report", is_flag=True, help="Skip report.html.")
+@shared.retry_option
+@click.option("--retry-up-to", type=float, default=math.inf, hidden=True)  # for the jobs of `uqflow submit`
+@shared.no_report_option
 def run(
     study: Path,
     out: Path | None,
@@ -79,6 +81,7 @@ def run(
     seed: int | None,
     assignments: tuple[str, ...],
     retry_failed: bool,
+    retry_up_to: float,
     no_report: bool,
 ) -> None:
     """Run a study, or resume it."""
@@ -93,7 +96,14 @@ def run(
     for warning in loaded.warnings:
         screen(stderr=True).warn(warning)
     with closing(TerminalMonitor()) as monitor:
-        store = execute(loaded, loaded.results_directory(out), monitor, retry_failed=retry_failed, report=not no_report)
+        store = execute(
+            loaded,
+            loaded.results_directory(out),
+            monitor,
+            retry_failed=retry_failed,
+            retry_up_to=retry_up_to,
+            report=not no_report,
+        )
     print_results(screen(), store)
     if failed := [name for name, fields in store.content["steps"].items() if "error" in fields]:
         raise StepError(f"could not finish {', '.join(failed)}")

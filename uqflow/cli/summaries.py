@@ -140,6 +140,8 @@ def print_status(screen: Screen, status: Status) -> None:
         "failed": "ended with errors",
     }
     screen.say(f"{content['name']}: {states.get(status.state, status.state)}", "bold")
+    for sentence in status.jobs:
+        screen.say(sentence)
     screen.table([name, _step_state(name, status)] for name in content["provenance"]["steps"])
     if status.activity.notice:
         screen.warn(status.activity.notice)

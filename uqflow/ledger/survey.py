@@ -39,7 +39,7 @@ _FIRST_SLICE = 1000
 """In rows. A slice doubles after a sound reading, and halves after one that a commit crossed."""
 
 _SLICE = """
-SELECT model, status, count(*), sum(seconds), NULL, NULL, NULL FROM runs WHERE rowid > ?1 AND rowid <= ?2
+SELECT model, status, count(*), sum(seconds), max(number), NULL, NULL FROM runs WHERE rowid > ?1 AND rowid <= ?2
 GROUP BY model, status
 UNION ALL
 SELECT model, NULL, number, NULL, reason, log, inputs FROM runs
@@ -59,6 +59,9 @@ class Survey:
     failures: list[FailedRun] = field(default_factory=list)
     older: int = 0
     """Runs of earlier versions of the model."""
+    last_number: int = 0
+    last_block: int = 0
+    """The highest of a run, and of a vectorised function's block. Each grows when one is recorded."""
 
 
 def survey(results: Path) -> Survey:
@@ -76,16 +79,19 @@ def survey(results: Path) -> Survey:
 def _count(reader: _Reader) -> Survey:
     model, last = reader.rows(f"SELECT ({CURRENT_MODEL}), (SELECT coalesce(max(rowid), 0) FROM runs)")[0]
     found = Survey()
+    found.last_block = reader.rows("SELECT coalesce(max(rowid), 0) FROM blocks")[0][0]
     done, size = 0, _FIRST_SLICE
     while done < last:
         end = min(last, done + size)
         if (rows := reader.attempt(_SLICE, (done, end, model))) is None:
             size = max(1, size // 2)
             continue
-        for its_model, status, number, seconds, *failure in rows:
+        for its_model, status, number, seconds, *rest in rows:
             if status is None:
-                found.failures.append(FailedRun(number, *failure))
-            elif its_model == model:
+                found.failures.append(FailedRun(number, *rest))
+                continue
+            found.last_number = max(found.last_number, rest[0])
+            if its_model == model:
                 found.counts[status] += number
                 found.seconds += seconds
             else:
