@@ -51,7 +51,9 @@ def compute(inputs, formula, steps, seed=0, **more):
     results = {}
     for step in study.steps:
         model = results[step.metamodel].fitted.model() if step.metamodel else study.model.ready or Model()
-        results[step.name] = step.method.run(Context(study.inputs, model, step.rng(seed), study.folder, results))
+        batch = step.batch(study.options.batch)
+        context = Context(study.inputs, model, step.rng(seed), study.folder, results, batch=batch)
+        results[step.name] = step.method.run(context)
     return results
 
 

@@ -33,7 +33,7 @@ def init() -> None:
 @shared.set_option
 def validate(study: Path, assignments: tuple[str, ...]) -> None:
     """Check a study, and print its cost and job script."""
-    from uqflow.cli.summaries import print_plan
+    from uqflow.cli.plan import print_plan
     from uqflow.execution.backends.queues import example_script
     from uqflow.study.study import load_study
 

@@ -1,4 +1,4 @@
-"""The output of run, validate, try, status and methods."""
+"""The output of run, try, status and methods."""
 
 from __future__ import annotations
 
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from uqflow.cli.trial import ShownReading, Trial
     from uqflow.nightly.suite import Checked
     from uqflow.study.store import Store
-    from uqflow.study.study import Study
 
 # What the terminal shows at most. The files hold the rest.
 _MOST_LINES = 12
@@ -62,27 +61,6 @@ def print_results(screen: Screen, store: Store) -> None:
     screen.say(f"Results: {short_path(store.directory)}")
     if (store.directory / "report.html").exists():
         screen.say(f"Report:  {short_path(store.directory / 'report.html')}")
-
-
-def _cost(runs: int, at_most: bool) -> str:
-    return f"at most {count(runs, 'run')}" if at_most else count(runs, "run")
-
-
-def print_plan(screen: Screen, study: Study) -> None:
-    rows = []
-    for step in study.steps:
-        runs = _cost(step.forecast.runs, step.forecast.at_most)
-        rows.append([step.name, step.label, f"0 runs ({runs} of {step.metamodel})" if step.metamodel else runs])
-    costly = [step.forecast for step in study.steps if not step.metamodel]
-    total = _cost(sum(forecast.runs for forecast in costly), any(forecast.at_most for forecast in costly))
-    screen.say(f"{study.name} is valid, with {count(study.inputs.dimension, 'uncertain input')}.", "bold")
-    for variable in study.inputs.variables:
-        if variable.fit:
-            best = variable.fit["candidates"][0]
-            screen.say(f"{variable.name} is fitted as {best}, with p = {best.p_value:.2g}.", indent=2)
-    screen.table([*rows, ["total", "", total]], ["step", "method", "cost"])
-    for warning in study.warnings:
-        screen.warn(warning)
 
 
 def _value(value: Any) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, NamedTuple, get_args
 
@@ -12,6 +12,7 @@ from pydantic import Field
 
 from uqflow.errors import StudyError, unknown
 from uqflow.inputs.joint import Inputs
+from uqflow.methods.batches import Rounds
 from uqflow.methods.held_out import HeldOut
 from uqflow.methods.sample import Sample, Scheme
 from uqflow.models.model import Model, Output, scalar_problem
@@ -94,6 +95,13 @@ class Forecast:
     """The user's files that it reads."""
     rounds: int = 1
     """About how many batches it asks for, one after another. The step with most goes first in the workers' queue."""
+    round_size: int | None = None
+    """About how many runs its usual round has; None if the rounds share the runs evenly."""
+    held_back: str = ""
+    """Why its rounds do not follow the study's ``batch``, where the user can change that: a clause, with the cure."""
+
+    def in_rounds(self, rounds: Rounds) -> Forecast:
+        return replace(self, rounds=rounds.number, round_size=rounds.size, held_back=rounds.held_back)
 
 
 @dataclass(frozen=True)
@@ -111,6 +119,8 @@ class Plan:
     """False where the study has no ``model`` section, and so takes its runs from tables."""
     stochastic: bool = False
     """Whether two runs of that model at one point differ."""
+    batch: int | None = None
+    """The runs that an adaptive method is to ask for at a time; None where the study leaves that to each method."""
 
     def table(self, step: str, key: str = "of") -> tuple[Forecast, Scheme]:
         """The forecast of a step that must hold evaluated runs."""
@@ -168,6 +178,8 @@ class Context:
     units: Mapping[str, str] = field(default_factory=dict)
     held_out: Mapping[str, HeldOut] = field(default_factory=dict)
     """By output, where the step's runs are a metamodel's: its errors, which the step adds to its intervals."""
+    batch: int | None = None
+    """As in ``Plan``."""
 
     def sample(self, step: str) -> Sample:
         sample = self.results[step].sample

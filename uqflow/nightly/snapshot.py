@@ -125,6 +125,8 @@ def definition(study: Study) -> dict[str, str]:
         "dependence": [content.get("correlation"), content.get("copulas")],
         "model": _defining_model(content.get("model") or {}),
     }
+    if study.options.batch:
+        parts["batch"] = study.options.batch
     for step in study.steps:
         files = [_text_digest(path) for path in step.forecast.reads]
         parts[f"step {step.name}"] = [_defining(content["steps"][step.name]), files]

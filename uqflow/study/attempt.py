@@ -35,7 +35,8 @@ def attempt(study: Study, store: Store, solver: Model, step: Step, rng: Rng, sec
     model = _model_of(step, study, store, solver)
     sources = _sources(store, step)
     held_out = _worst_errors([_metamodel(store, source) for source in sources])
-    context = Context(study.inputs, model, rng, study.folder, store.finished, study.units, held_out)
+    batch = step.batch(study.options.batch)
+    context = Context(study.inputs, model, rng, study.folder, store.finished, study.units, held_out, batch)
     try:
         result = step.method.run(context)
         _revisit(step, result, store)

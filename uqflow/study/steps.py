@@ -37,6 +37,10 @@ class Step:
     def metamodel(self) -> str | None:
         return self.references.get("model")
 
+    def batch(self, of_study: int | None) -> int | None:
+        """A metamodel keeps no worker waiting, so a step that runs on one has nothing to gain from larger rounds."""
+        return None if self.metamodel else of_study
+
     def rng(self, seed: int) -> Rng:
         """It depends on the study's seed and the step's name alone."""
         name = int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:16], "little")
@@ -61,7 +65,7 @@ def read_steps(section: Mapping[str, Any], plan: Plan, problems: Problems, parse
         if not all(needed in forecasts for needed in step.references.values()):
             continue  # the step that it needs has its own error
         with problems.under("steps", step.name):
-            step.forecast = _forecast(step, replace(plan, forecasts=forecasts))
+            step.forecast = forecast_of(step, replace(plan, forecasts=forecasts))
             forecasts[step.name] = step.forecast
     return ordered
 
@@ -73,7 +77,7 @@ def _check_name(name: str, earlier: Iterable[str]) -> None:
         raise StudyError(f"this name differs from '{twin}' only by case, as files on some disks cannot; rename it")
 
 
-def _forecast(step: Step, plan: Plan) -> Forecast:
+def forecast_of(step: Step, plan: Plan) -> Forecast:
     if plan.process and not step.method.takes_process:
         raise StudyError("a process is simulated, not run on points; use rare_event: graph_is or monte_carlo")
     if step.metamodel:
@@ -81,7 +85,7 @@ def _forecast(step: Step, plan: Plan) -> Forecast:
         if not metamodel.is_model:
             raise StudyError(f"'{step.metamodel}' is not a metamodel step; for its runs, use 'of'", "model")
         plan = replace(plan, outputs=metamodel.outputs)
-    return step.method.plan(plan)
+    return step.method.plan(replace(plan, batch=step.batch(plan.batch)))
 
 
 def _read_step(name: str, raw: Any, others: list[str]) -> Step:

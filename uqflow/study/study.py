@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
@@ -17,15 +17,15 @@ from uqflow.execution.options import Execution
 from uqflow.inputs.dependence import read_dependence
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.section import read_inputs
-from uqflow.methods.base import Method, Plan
+from uqflow.methods.base import Forecast, Method, Plan
 from uqflow.methods.designs.campaign import inputs_from
 from uqflow.methods.designs.table import TableDesign
-from uqflow.options import Options, Text, Whole, parse
+from uqflow.options import Count, Options, Text, Whole, parse
 from uqflow.pdmp.model import ProcessModel
 from uqflow.study.constant_text import constant_warnings
 from uqflow.study.document import Document
 from uqflow.study.model_section import ModelSection, read_model
-from uqflow.study.steps import Step, read_steps
+from uqflow.study.steps import Step, forecast_of, read_steps
 
 Source = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -39,6 +39,9 @@ class StudyOptions(Options):
     """Shown in the report."""
     seed: Whole = 0
     """With a step's name, it fixes that step's random numbers."""
+    batch: Annotated[Count, Field(le=1_000_000)] | None = None
+    """Runs that an adaptive method asks for at a time, unless its step says otherwise. Set it to the number of workers;
+    it is not taken from them, so that results are not."""
     inputs: dict[str, Any] | None = None
     """Each input's law, or its value if it is a constant."""
     correlation: Annotated[Any, WithJsonSchema({"type": ["array", "string", "object"]})] = None
@@ -63,6 +66,8 @@ class Study:
     execution: Execution
     steps: list[Step]
     notes: list[str]
+    plan: Plan
+    """What the steps were checked against."""
 
     @property
     def name(self) -> str:
@@ -77,6 +82,11 @@ class Study:
     def units(self) -> dict[str, str]:
         outputs = {name: output.unit for name, output in self.model.described.items()}
         return outputs | {variable.name: variable.unit for variable in self.inputs.variables}
+
+    def forecasts_with(self, batch: int) -> dict[str, Forecast]:
+        """What each step would cost if the study had this ``batch``."""
+        plan = replace(self.plan, forecasts={step.name: step.forecast for step in self.steps}, batch=batch)
+        return {step.name: forecast_of(step, plan) for step in self.steps}
 
     def results_directory(self, out: str | os.PathLike[str] | None = None) -> Path:
         safe = re.sub(r"[^\w. -]+", "_", self.name)[:100].strip(". ") or "study"
@@ -141,12 +151,12 @@ def _assemble(document: Document, problems: Problems) -> Study:
         problems.raise_any()
 
     process = model.ready.system if isinstance(model.ready, ProcessModel) else None
-    plan = Plan(inputs, model.outputs, folder, {}, process, has_model, model.stochastic)
+    plan = Plan(inputs, model.outputs, folder, {}, process, has_model, model.stochastic, options.batch)
     steps = read_steps(section("steps"), plan, problems, parsed)
     costly = [step.name for step in steps if step.forecast.runs and not step.metamodel]
     if costly and not has_model and not problems.found:
         problems.add("this step runs the model, and the study has none; add a 'model' section", "steps", costly[0])
-    return Study(document, options, folder, inputs, model, execution, steps, notes)
+    return Study(document, options, folder, inputs, model, execution, steps, notes, plan)
 
 
 class _Campaign(NamedTuple):

@@ -41,6 +41,8 @@ _SCHEME = Scheme("a sample of the posterior")
 _DEFAULT_BATCHES = 100
 """A batch is a trial for every draw. This is a ceiling, for a dozen stages at their most moves; tempering stops once
 it has reached the posterior."""
+_USUAL_BATCHES = 20
+"""For forecasts: three or four stages, and the longer last one. A round is one population's half of a batch."""
 _LEAST_BATCHES = 5
 """The draws of the prior, and a few moves."""
 _LEAST_MOVED = 0.5
@@ -114,6 +116,8 @@ class Bayesian(Calibration):
             evaluated=self.evaluate,
             outputs=plan.outputs,
             reads=(plan.folder / self.observations,),
+            rounds=2 * min(_USUAL_BATCHES, self._batches(data)) + (1 if self.evaluate else 0),
+            round_size=batch // 2,
         )
 
     def run(self, context: Context) -> CalibrationResult:

@@ -103,10 +103,19 @@ class Differences:
         """The norm of the solver's errors, each over its sigma."""
         return float(np.linalg.norm(self.error / sigma))
 
+    def _ends(self, at: Array) -> Array:
+        """The 2p trials of a Jacobian: each step up, and then each step down."""
+        return np.array([self._moved(at, move) for move in (*self._moves, *-self._moves)])
+
+    def predict_with_jacobian(self, at: Array) -> Array:
+        """A trial's predictions (m,). A Jacobian there usually follows, so if it can, it is run in the same round."""
+        if self.trials.can_run_ahead(1 + 2 * len(at)):
+            self.trials.predict(np.vstack([at, self._ends(at)]))
+        return self.trials.predict_one(at)
+
     def jacobian(self, at: Array, concluding: bool = False) -> Array:
         """The slopes (m, p), from one batch of 2p trials. A difference is one-sided at a bound or a failed run."""
-        count, moves = len(at), self._moves
-        rows = np.array([self._moved(at, move) for move in (*moves, *-moves)])
+        count, rows = len(at), self._ends(at)
         found = self.trials.predict(rows, concluding)
         failed = np.isnan(found).any(axis=1)
         rows[failed] = at
@@ -133,7 +142,7 @@ class Differences:
             moves = self._moves
             _, signals, rotation = np.linalg.svd(self.jacobian(at) @ moves.T / sigma[:, None], full_matrices=False)
             if len(signals) == len(at) and self.noise(sigma) > _HIDDEN_SIGNAL * signals[-1]:
-                self._rotate(rotation @ moves, at, sigma)
+                self._rotate(self.trials.model.recall(rotation @ moves), at, sigma)
                 return True
         return not np.array_equal(before, self.steps)
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from uqflow.errors import StudyError, listing
 from uqflow.methods.base import Context, Forecast, Plan
+from uqflow.methods.batches import Rounds
 from uqflow.methods.calibration.calibration import (
     Calibration,
     CalibrationResult,
@@ -32,6 +33,8 @@ from uqflow.wording import number
 
 _ITERATIONS = 80
 """In the default budget: about half for the search, and half for the intervals of a model that is far from linear."""
+_USUAL_ITERATIONS = 6
+"""For forecasts: those of a smooth model whose data determine its parameters."""
 _APART = 1.5
 """An optimum is another one if it lies so many times as far from the estimate as the end of an interval. The margin
 allows for a descent that was cut short on its way to the same optimum."""
@@ -72,7 +75,8 @@ class LeastSquares(Calibration):
         least = len(data.conditions) * least_trials(len(data.parameters), stochastic)
         if budget < least:
             raise StudyError(f"this needs a budget of at least {least:,}", "budget")
-        return Forecast(budget, at_most=True, reads=(plan.folder / self.observations,))
+        forecast = Forecast(budget, at_most=True, reads=(plan.folder / self.observations,))
+        return forecast.in_rounds(_rounds(data, budget, plan.batch, stochastic))
 
     def run(self, context: Context) -> CalibrationResult:
         data = self.read(context.inputs, context.model.outputs, context.folder)
@@ -87,7 +91,8 @@ class LeastSquares(Calibration):
         warnings = residual_warnings(data, fit, context.inputs.names, test_patterns=search.converged)
         warnings += _search_warnings(search, covariance, names)
         if not warnings:  # intervals that are already said not to hold are not worth more runs
-            ends, warnings = Profiler(search, covariance.matrix, factor).checked(ends, names.tolist())
+            matrix, ends = context.model.recall((covariance.matrix, ends))
+            ends, warnings = Profiler(search, matrix, factor).checked(ends, names.tolist())
             warnings += _other_optimum_warnings(search, ends, factor, names)
         warnings = data.warnings + held_warnings(data, trials.held(search.at)) + warnings
         warnings += metamodel_warnings(data, fit.sigma, context)
@@ -123,6 +128,16 @@ class LeastSquares(Calibration):
         z = np.linspace(-_DEVIATIONS_DRAWN, _DEVIATIONS_DRAWN, _POINTS_DRAWN)
         panel.line(centre + std * z, np.exp(-(z**2) / 2) / (std * np.sqrt(2 * np.pi)), "its uncertainty")
         return centre - _DEVIATIONS_DRAWN * std, centre + _DEVIATIONS_DRAWN * std
+
+
+def _rounds(data: Observations, budget: int, batch: int | None, stochastic: bool) -> Rounds:
+    """A forecast: the starts, the descent, the look for other valleys, and a trial at each end of each interval."""
+    parameters = len(data.parameters)
+    iteration = (2 * parameters + 1) * len(data.conditions) * (MOST_REPLICATES if stochastic else 1)
+    iterations = min(_USUAL_ITERATIONS, budget // iteration)
+    per_iteration = 1 if batch and batch >= iteration else 2
+    for_ends = 1 if batch else 2 * parameters
+    return Rounds(1 + per_iteration * iterations + 1 + for_ends, iteration // per_iteration)
 
 
 def _predictive_band(search: Search, covariance: Covariance, factor: float) -> Array:

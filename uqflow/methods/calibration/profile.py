@@ -16,6 +16,8 @@ is uqflow's own. Points are in the scaled units of ``Trials``, and residuals (m,
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from uqflow.errors import listing
@@ -64,6 +66,10 @@ class Profiler:
         """The right ends (p, 2), and warnings. An end that cannot be found stays the linearised one."""
         ends = linear_ends.copy()
         blocked, unchecked = [], []
+        points = [self._trial_at(k, float(linear_ends[k, side])) for k, side in np.ndindex(ends.shape)]
+        if self.trials.batch:  # try all the ends in one round
+            with suppress(BudgetSpent):
+                self.trials.predict(np.array([point for point in points if point is not None]))
         for k, side in np.ndindex(ends.shape):
             try:
                 ends[k, side] = self._end(k, float(linear_ends[k, side]))
@@ -107,15 +113,23 @@ class Profiler:
         """The rise, from the residuals that are left once the others are refitted."""
         return float(np.sqrt(max(refitted @ refitted - self.least_squares, 0)))
 
-    def _end(self, k: int, linear_end: float) -> float:
-        """The end for parameter ``k`` on the side of the linearised one; NaN if it is elsewhere, and was not found."""
+    def _trial_at(self, k: int, linear_end: float) -> Array | None:
+        """The trial (p,) that checks a linearised end of parameter ``k``; None if it needs none."""
         search = self.search
         distance = linear_end - search.estimate[k]
         move = self.covariance[k] / self.covariance[k, k] * distance  # the others follow by their regression on k
         reaches_bound = not self.trials.low[k] < linear_end < self.trials.high[k]
         if reaches_bound or (np.abs(move) <= _SAFELY_LINEAR * search.differences.extent).all():
+            return None
+        return self.trials.inside(search.estimate + move)
+
+    def _end(self, k: int, linear_end: float) -> float:
+        """The end for parameter ``k`` on the side of the linearised one; NaN if it is elsewhere, and was not found."""
+        search = self.search
+        distance = linear_end - search.estimate[k]
+        point = self._trial_at(k, linear_end)
+        if point is None:
             return linear_end
-        point = self.trials.inside(search.estimate + move)
         if self.noise > _MOST_NOISE or search.replicates is not None:
             return linear_end if self._is_straight_to(k, point) else np.nan
         refitted = _unexplained(self._others(self.tangents, k), self._residuals(point))
@@ -137,6 +151,7 @@ class Profiler:
         search, centre = self.search, self.search.estimate[k]
         is_other = np.arange(len(point)) != k
         for _ in range(_MOST_ITERATIONS):
+            search.differences.predict_with_jacobian(point)
             residuals = self._residuals(point)
             tangents = search.differences.jacobian(point) / search.sigma[:, None]
             others = self._others(tangents, k)
@@ -154,7 +169,7 @@ class Profiler:
 
             expected = residuals + tangents[:, k] * (moved[k] - point[k])
             moved[is_other] -= search.differences.extent[is_other] * np.linalg.lstsq(others, expected, rcond=None)[0]
-            point = self.trials.inside(moved)
+            point = self.trials.model.recall(self.trials.inside(moved))
         return np.nan
 
     def _newton_stretch(self, refitted: Array, tangent: Array, distance: float) -> float:

@@ -188,7 +188,7 @@ class Search:
         allowed = np.linalg.norm((self.fitted - values) / self.sigma) + self.differences.noise(self.sigma)
         for share in _STEP_SHARES:
             tried = self.trials.inside(self.at + share * step)
-            if np.linalg.norm((self.trials.predict_one(tried) - values) / self.sigma) <= allowed:
+            if np.linalg.norm((self.differences.predict_with_jacobian(tried) - values) / self.sigma) <= allowed:
                 self._move_to(tried)
                 return True
         return False

@@ -125,6 +125,7 @@ class Population:
         first, second = np.array_split(self.rng.permutation(len(current)), 2)
         for own, other in ((first, second), (second, first)):
             proposed[own], log_odds[own] = propose(current[own], current[other], self.rng)
+        proposed, log_odds = self.likelihood.model.recall((proposed, log_odds))
         tried = self.likelihood.evaluate(proposed)
         # -log(uniform) is exponential, so this is: uniform < the ratio of the module's docstring.
         loss = self.power * (self.draws.log_likelihood - tried.log_likelihood) - log_odds

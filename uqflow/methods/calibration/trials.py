@@ -25,6 +25,8 @@ _LEAST_FINAL = 8
 """And at least so many, because their scatter has to give a standard deviation."""
 _STARTS_PER_PARAMETER = 5
 """Trials spread over the priors before the search. More would find more valleys; these cost about two iterations."""
+_ITERATIONS_IN_HAND = 10
+"""Trials are run ahead only while the budget holds so many iterations, so that a tight one wastes no run."""
 _ONE_DEVIATION = (0.16, 0.84)
 """The probabilities of a normal law at one deviation from its mean. These quantiles give any prior a scale."""
 
@@ -53,6 +55,7 @@ class Trials:
     def __init__(self, data: Observations, context: Context, budget: int) -> None:
         self.data, self.model, self.rng, self.budget = data, context.model, context.rng, budget
         self.calls = 0
+        self.batch = context.batch
         self.laws = [context.inputs.laws[column] for column in data.parameters]
         self.centre = np.array([law.median for law in self.laws])
         self.scale = np.array([np.ptp(law.from_unit(np.array(_ONE_DEVIATION))) / 2 for law in self.laws])
@@ -100,6 +103,11 @@ class Trials:
     def iterations_left(self) -> float:
         """How many times the rest of the budget pays for a trial and its Jacobian."""
         return (self.budget - self.calls) / (len(self.data.conditions) * self._replicates * (2 * len(self.laws) + 1))
+
+    def can_run_ahead(self, trials: int) -> bool:
+        """Whether the study's batch holds so many trials, and they may be run before they are known to be needed."""
+        runs = trials * len(self.data.conditions) * self._replicates
+        return self.batch is not None and runs <= self.batch and self.iterations_left >= _ITERATIONS_IN_HAND
 
     def predict(self, rows: Array, concluding: bool = False) -> Array:
         """The predictions (n, m) of the trials (n, p), with NaN where a run fails.

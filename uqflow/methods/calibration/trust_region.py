@@ -65,15 +65,21 @@ def descend(
     trials = differences.trials
     frame = _local_frame(differences, start) if is_local else _Frame(origin=0.0, unit=1.0, offset=0.0)
     jacobians = 0
+    tried: dict[bytes, Array] = {}  # by SciPy's z: the trial that was run for it
+
+    def trial(z: Array) -> Array:
+        if z.tobytes() not in tried:
+            tried[z.tobytes()] = trials.model.recall(frame.to_scaled(z))
+        return tried[z.tobytes()]
 
     def residuals(z: Array) -> Array:
-        predicted = trials.predict_one(frame.to_scaled(z))
+        predicted = differences.predict_with_jacobian(trial(z))
         return np.nan_to_num((predicted - trials.data.values) / sigma, nan=_FAILED_RESIDUAL)
 
     def jacobian(z: Array) -> Array:
         nonlocal jacobians
         jacobians += 1
-        at = frame.to_scaled(z)
+        at = trial(z)
         slopes = differences.jacobian(at)
         if jacobians > _PATIENCE and not differences.are_fair(at, sigma):
             raise PoorSteps
@@ -91,7 +97,7 @@ def descend(
         gtol=_GRADIENT_TOLERANCE,
         max_nfev=most_trials,
     )
-    return Descent(frame.to_scaled(found.x), bool(found.success))
+    return Descent(trial(found.x), bool(found.success))
 
 
 def _local_frame(differences: Differences, start: Array) -> _Frame:

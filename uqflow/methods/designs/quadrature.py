@@ -19,6 +19,7 @@ from uqflow.errors import StudyError, listing
 from uqflow.inputs.joint import Inputs
 from uqflow.inputs.polynomials import hermite, polynomials_of
 from uqflow.methods.base import Context, Forecast, Plan
+from uqflow.methods.batches import RunsAhead
 from uqflow.methods.designs.design import Design, DesignResult, Drawn
 from uqflow.methods.designs.far_checks import (
     DEFAULT_CHECKS,
@@ -124,9 +125,14 @@ class Quadrature(Design):
 
     def plan(self, plan: Plan) -> Forecast:
         forecast = super().plan(plan)
-        return replace(forecast, runs=forecast.runs + self.checks) if self.evaluate else forecast
+        if not self.evaluate or not self.checks:
+            return forecast
+        return replace(forecast, runs=forecast.runs + self.checks, rounds=1 if plan.batch else 2)
 
     def run(self, context: Context) -> DesignResult:
+        if self.checks and context.batch:  # only then, since a nightly baseline holds each step's first round as it was
+            far = context.inputs.from_normal(check_coordinates(self.checks, context.inputs.dimension))
+            context = replace(context, model=RunsAhead(context.model, far))
         result = super().run(context)
         assert result.sample is not None
         if self.evaluate and self.checks and not result.failed:

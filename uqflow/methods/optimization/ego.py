@@ -16,6 +16,7 @@ from scipy.special import stdtrit
 from uqflow.errors import StepError, StudyError
 from uqflow.formulas.syntax import parse_formula
 from uqflow.methods.base import HIDDEN, Context, Decisive, Forecast, Method, ModelStep, Plan, Quantity, Result
+from uqflow.methods.batches import OWN_SIZE, SMALLEST_BATCH, Schedule, fitted_schedule
 from uqflow.methods.blind_spots import unseen_states
 from uqflow.methods.designs.optimise import optimise
 from uqflow.methods.optimization.cube import Cube
@@ -41,6 +42,9 @@ _FIRST_DESIGN_DIVISOR = 4
 """The first design takes a quarter of the budget. More would explore better, and leave less for closing in."""
 _FEWEST_FIRST_PER_INPUT, _MOST_FIRST_PER_INPUT = 2, 10
 """Bounds on the first design: the fewest that can fit a length for each input, and the customary size for kriging."""
+_FEWEST_BATCHES = 3
+"""However large the study's batch, so many follow the first design: one to find the best valley, one to close in, and
+one to show whether the search has settled. benchmarks/batch.py measures what that costs."""
 CONFIRMING_SHARE, FEWEST_CONFIRMING = 0.2, 4
 """For a random solver, this share of the budget, or this many runs, go to fresh runs at the chosen point. The search's
 own runs there would be biased, since it chose the point for their luck."""
@@ -156,8 +160,8 @@ class Ego(Method):
     """Comparisons that the optimum must satisfy, such as stress < 300."""
     budget: Annotated[Count, Field(le=2000)] = 100
     """The model calls."""
-    size: Count = 4
-    """Runs in each batch. Set it to the number of workers; it is not taken from them, so that results are not."""
+    size: Count | None = None
+    """Runs in each batch; by default the study's `batch`, up to a quarter of the budget, or else 4."""
     model: ModelStep = None
 
     @model_validator(mode="after")
@@ -189,7 +193,11 @@ class Ego(Method):
                 "runs than inputs",
                 "budget",
             )
-        return Forecast(self.budget, at_most=True, scheme=_SCHEME, outputs=plan.outputs)
+        confirming = self._confirming_runs(dimension) if plan.stochastic and not self.model else 0
+        rounds = self._schedule(dimension, self.budget - confirming, plan.batch).rounds(self.budget - confirming)
+        if confirming:
+            rounds = rounds._replace(number=rounds.number + 1)
+        return Forecast(self.budget, at_most=True, scheme=_SCHEME, outputs=plan.outputs).in_rounds(rounds)
 
     def run(self, context: Context) -> EgoResult:
         dimension = context.inputs.dimension
@@ -220,21 +228,25 @@ class Ego(Method):
         wanted = max(FEWEST_CONFIRMING, int(CONFIRMING_SHARE * self.budget))
         return min(wanted, self.budget - dimension - _SPARE_RUNS)
 
-    def _first_design(self, dimension: int, budget: int, rng: Rng) -> Array:
-        """A maximin Latin hypercube in the unit cube, of a whole number of batches if the budget allows."""
-        wanted = min(budget // _FIRST_DESIGN_DIVISOR, _MOST_FIRST_PER_INPUT * dimension)
-        wanted = max(wanted, _FEWEST_FIRST_PER_INPUT * dimension + _SPARE_RUNS)
-        size = min(budget, self.size * math.ceil(wanted / self.size))
-        hypercube = (positions(rng.random((size, dimension))) + 0.5) / size
-        return optimise(hypercube, "maximin", rng)
+    def _schedule(self, dimension: int, budget: int, batch: int | None) -> Schedule:
+        """The first design is a whole number of batches, if the budget allows."""
+        least = _FEWEST_FIRST_PER_INPUT * dimension + _SPARE_RUNS
+        wanted = max(least, min(budget // _FIRST_DESIGN_DIVISOR, _MOST_FIRST_PER_INPUT * dimension))
+        if batch and not self.size:
+            return fitted_schedule(budget, batch, first=wanted, least_first=least, fewest_batches=_FEWEST_BATCHES)
+        size = self.size or SMALLEST_BATCH
+        return Schedule(min(budget, size * math.ceil(wanted / size)), size, OWN_SIZE if self.size else "")
 
     def _search(self, trials: _Trials, budget: int, rng: Rng) -> None:
         """Run batches until the budget is spent, or every point of a discrete range has been run."""
-        snapped = trials.cube.snapped
-        trials.run(snapped(self._first_design(trials.context.inputs.dimension, budget, rng)))
+        context, snapped = trials.context, trials.cube.snapped
+        first, size, _ = self._schedule(context.inputs.dimension, budget, context.batch)
+        hypercube = (positions(rng.random((first, context.inputs.dimension))) + 0.5) / first
+        trials.run(context.model.recall(snapped(optimise(hypercube, "maximin", rng))))
         while len(trials) < budget:
             with few_threads():
-                batch = trials.search(rng).choose(min(self.size, budget - len(trials)), snapped)
+                batch = trials.search(rng).choose(min(size, budget - len(trials)), snapped, spread=bool(context.batch))
+            batch = context.model.recall(batch)
             if not len(batch):
                 return
             trials.run(batch)
@@ -242,8 +254,8 @@ class Ego(Method):
     def _confirmed(self, trials: _Trials, size: int, rng: Rng, warnings: list[str]) -> EgoResult:
         """For a random solver: run the point that is best on average afresh, and report those runs alone."""
         with few_threads():
-            point = trials.search(rng).recommend(trials.cube.snapped)
-        if point is None:
+            point = trials.context.model.recall(trials.search(rng).recommend(trials.cube.snapped))
+        if not len(point):
             raise trials.infeasible_error()
         searched_costs = trials.costs[trials.is_feasible]
         first_row = len(trials)

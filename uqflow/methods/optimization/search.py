@@ -7,16 +7,20 @@ z = (c - m) / s. The expected improvement there is [SMT-EGO]
 
 The next point maximises EI times the probability that each constraint holds, Phi(mean margin / its deviation). A batch
 is chosen by the kriging believer [SMT-EGO]: each point is added to the kriging with its predicted value before the next
-is chosen. The treatment of failed runs and of a random solver is uqflow's own.
+is chosen. A kriging that is sure of its optimum would put a whole large batch on it, so such a batch can be *spread*:
+each point must then keep a wider gap from the batch's earlier ones. That rule, and the treatment of failed runs and of
+a random solver, are uqflow's own.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtr
 
+from uqflow.methods.batches import SMALLEST_BATCH
 from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
 from uqflow.methods.metamodels.kriging.likelihood import Settings, fit_gaussian_process
 from uqflow.methods.metamodels.predictor import Scaling
@@ -55,6 +59,12 @@ _GLOBAL_DRAWS, _OVERSHOOT = 1500, 0.05
 """Other draws cover a slightly larger cube. Clipping then puts some on its faces, where optima often are."""
 _REFINING_STEPS, _REFINED, _DRAWS_PER_REFINED = (0.05, 0.01, 0.002), 5, 60
 """The best few draws are then moved at random, at each of these steps in turn."""
+
+_FREE_POINTS = 2
+"""The first points of a spread batch go wherever the merit is greatest."""
+_FIRST_GAP, _LAST_GAP = 0.01, 0.5
+"""The others keep gaps that grow geometrically between these shares of the runs' spacing, n^(-1/d). Close ones show
+kriging the shape of the optimum, and wide ones look into other valleys."""
 
 _SAME_POINT = 1e-12
 """A squared distance under which two points are the same."""
@@ -110,21 +120,36 @@ class Search:
         """Infinite while no run is feasible."""
         self.leaders = unit[np.argsort(judged)[:_LEADERS]]
 
-    def choose(self, size: int, snapped: Snap) -> Array:
+    def choose(self, size: int, snapped: Snap, spread: bool = False) -> Array:
         """The next batch, (size, d); or fewer points, once every point of a discrete range has been run."""
         known = len(self.unit)
-        for _ in range(size):
-            chosen = self._maximise(self._log_merit, snapped)
+        for gap in self._gaps(size) if spread else np.zeros(size):
+            chosen = self._maximise(partial(self._log_merit_apart, self.unit[known:], gap), snapped)
             if chosen is None:
                 break
             self._believe(chosen)
         return self.unit[known:]
 
-    def recommend(self, snapped: Snap) -> Array | None:
-        """For a random solver: the (1, d) point that is best on average, if any is likely to be feasible."""
-        if not self.objective:
-            return None
-        return self._maximise(lambda points: -self._cautious_costs(points), snapped)
+    def recommend(self, snapped: Snap) -> Array:
+        """For a random solver: the (1, d) point that is best on average; or none, if none is likely to be feasible."""
+        best = self._maximise(lambda points: -self._cautious_costs(points), snapped) if self.objective else None
+        return self.unit[:0] if best is None else best
+
+    def _gaps(self, size: int) -> Array:
+        """For each point of a spread batch, its least distance from the earlier ones."""
+        runs, dimension = self.unit.shape
+        spacing = (runs + size) ** (-1 / dimension)
+        if size <= SMALLEST_BATCH:
+            return np.zeros(size)
+        return np.append(np.zeros(_FREE_POINTS), spacing * np.geomspace(_FIRST_GAP, _LAST_GAP, size - _FREE_POINTS))
+
+    def _log_merit_apart(self, others: Array, gap: float, points: Array) -> Array:
+        """The same as ``_log_merit``, but as good as hopeless within ``gap`` of the ``others`` (m, d)."""
+        merit = self._log_merit(points)
+        if gap:
+            is_near = squared_distances(points, others).min(axis=1) < gap**2
+            merit[is_near] = np.minimum(merit[is_near], -_HUGE)
+        return merit
 
     def _krige(self, unit: Array, values: Array, settings: Settings) -> GaussianProcess:
         scaling = Scaling.affine(unit.shape[1], centre=0.5, scale=_CUBE_SPREAD)

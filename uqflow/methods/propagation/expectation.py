@@ -20,6 +20,7 @@ from pydantic import Field
 from uqflow.errors import StepError, StudyError
 from uqflow.inputs.joint import Inputs
 from uqflow.methods.base import HIDDEN, Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
+from uqflow.methods.batches import Rounds
 from uqflow.methods.rare_events.details import WeightSpread
 from uqflow.methods.rare_events.display import weight_panels
 from uqflow.methods.rare_events.estimate import (
@@ -37,7 +38,7 @@ from uqflow.methods.rare_events.one_output import OneOutput
 from uqflow.methods.rare_events.other_regions import NOT_RARE, find_other_region, negligible_beside, reserve_for
 from uqflow.methods.rare_events.result import decisive
 from uqflow.methods.rare_events.strata import Stratum
-from uqflow.methods.rare_events.stratified import listed_states, pilot_size, strata_for
+from uqflow.methods.rare_events.stratified import listed_states, pilot_size, rounds_with_checks, strata_for
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Mixture
 from uqflow.numerics.resampling import random_rows
@@ -97,10 +98,16 @@ class Expectation(Method, ProposalOptions):
             raise StudyError("this method takes no gradients; use mean or eigen", "covariance")
         if 2 * (self.size or 0) > self.budget:
             raise StudyError("a level may take at most half the budget", "size")
-        return Forecast(plan.check_size(self.budget, "budget"), at_most=True)
+        forecast = Forecast(plan.check_size(self.budget, "budget"), at_most=True)
+        return forecast.in_rounds(rounds_with_checks(plan, self.budget, self._rounds))
+
+    def _rounds(self, dimension: int, budget: int, batch: int | None) -> Rounds:
+        """The levels and the last sample, whose sizes are the method's own."""
+        size = self.size or budget // _LEVEL_DIVISOR
+        return Rounds(int((1 - _LAST_SAMPLE_SHARE) * budget // size) + 1, size)
 
     def run(self, context: Context) -> ExpectationResult:
-        model = OneOutput(context.model, self.output)
+        model = OneOutput(context.model, self.output, batch=context.batch)
         limit = model.reaches(0.0, context.inputs, self.budget)  # its margins are the output's values
         if strata := strata_for(limit):
             parts = self._by_strata(limit, model, strata, context.rng)
@@ -151,8 +158,7 @@ class Expectation(Method, ProposalOptions):
         proposal, left = self._tuned(sampler, budget, rng)
         kept = left - reserve_for(sampler.limit.dimension, budget)
         points = proposal.sample(left, rng)[random_rows(left, kept, rng)]
-        values = sampler.values(sampler.limit.from_normal(points))
-        return _Part(sampler, _mean(points, values, np.exp(proposal.log_ratio(points))))
+        return _Part(sampler, _mean(*sampler.run(points, proposal)))
 
     def _tuned(self, sampler: _Sampler, budget: int, rng: Rng) -> tuple[Mixture, int]:
         """The proposal after the levels, and the runs that they leave. Each fit uses all the levels so far."""
@@ -166,9 +172,8 @@ class Expectation(Method, ProposalOptions):
             if not is_first and proposal is standard and len(positive) < _FEWEST_POSITIVE:
                 proposal = self._from_wide_sample(sampler, size, rng) or standard
                 continue
-            points = proposal.sample(size, rng)
-            values = sampler.values(sampler.limit.from_normal(points))
-            terms = values * np.exp(proposal.log_ratio(points))
+            points, values, ratios = sampler.run(proposal.sample(size, rng), proposal)
+            terms = values * ratios
             if not terms.any():
                 continue
             positive = np.concatenate([positive, points[terms > 0]])
@@ -226,6 +231,11 @@ class _Sampler:
         else:
             return values
         raise StepError(f"{why}, so this method has no mean to give; use a design and statistics")
+
+    def run(self, normal: Array, proposal: Mixture) -> tuple[Array, Array, Array]:
+        """Run draws (n, d) of a proposal. It returns the points that were run, the output, and phi / q."""
+        normal, log_ratios = self.limit.recall((normal, proposal.log_ratio(normal)))
+        return normal, self.values(self.limit.from_normal(normal)), np.exp(log_ratios)
 
     def placed(self, problem: str) -> str:
         return f"in the states with {self.stratum.description}, {problem}" if self.stratum else problem

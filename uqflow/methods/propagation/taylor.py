@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -15,6 +15,7 @@ from scipy.special import stdtrit
 from uqflow.errors import StepError, StudyError
 from uqflow.methods import charts
 from uqflow.methods.base import Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
+from uqflow.methods.batches import RunsAhead
 from uqflow.methods.designs.far_checks import (
     DEFAULT_CHECKS,
     Checks,
@@ -87,11 +88,16 @@ class Taylor(Method):
                 )
         rounds = len(self._steps(plan.stochastic))
         calls = self._calls(plan.inputs.dimension, rounds, plan.stochastic)
-        return Forecast(plan.check_size(calls), at_most=rounds > 1)
+        checks_apart = self.checks and not _checks_ahead(plan.batch, plan.stochastic)
+        return Forecast(plan.check_size(calls), at_most=rounds > 1, rounds=2 if checks_apart else 1)
 
     def run(self, context: Context) -> TaylorResult:
         inputs, stochastic = context.inputs, context.model.stochastic
         blocks = correlation_blocks(inputs)
+        if self.checks:
+            points = inputs.from_normal(check_coordinates(self.checks, inputs.dimension))
+            if _checks_ahead(context.batch, stochastic):
+                context = replace(context, model=RunsAhead(context.model, points))
         rounds = 0
         for step in self._steps(stochastic):
             planes, warnings = self._planes(context, Stencil.around_means(inputs, step), blocks)
@@ -100,7 +106,6 @@ class Taylor(Method):
                 break
         curved = [name for name, plane in planes.items() if plane.is_curved]
         if self.checks:
-            points = inputs.from_normal(check_coordinates(self.checks, inputs.dimension))
             runs = context.model(points)
             formulas = {
                 name: Formula(plane.at(points), plane.mean, plane.variance.sum(), plane.times, plane.scatter)
@@ -164,6 +169,14 @@ class Taylor(Method):
                 panels.append(charts.ranked_bars(context.inputs.names, label, {"": (shares, None)}))
         caption = "Each input's share, which includes half of each of its covariance terms."
         section.figure("shares", caption, panels[:IN_BRIEF])
+
+
+def _checks_ahead(batch: int | None, stochastic: bool) -> bool:
+    """Whether the checks run in the stencil's round. A stochastic solver's stencil has seeds, and they have none.
+
+    They do so only with the study's batch, since a nightly baseline holds each step's first round as it was.
+    """
+    return bool(batch) and not stochastic
 
 
 def _sentence(name: str, found: ScalarTaylor, context: Context) -> str:

@@ -18,7 +18,7 @@ from pydantic import Field
 
 from uqflow.errors import StepError
 from uqflow.methods.base import HIDDEN, Context, Forecast, Method, ModelStep, OutputName, Plan, Quantity, Result
-from uqflow.methods.rare_events.auto.method import SETTINGS, estimate_automatically, least_auto_budget
+from uqflow.methods.rare_events.auto.method import SETTINGS, auto_rounds, estimate_automatically, least_auto_budget
 from uqflow.methods.rare_events.estimate import (
     FEWEST_HITS,
     INTERVAL_IN_ERRORS,
@@ -30,9 +30,9 @@ from uqflow.methods.rare_events.estimate import (
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.methods.rare_events.one_output import OneOutput
 from uqflow.methods.rare_events.result import decisive
-from uqflow.methods.rare_events.stratified import estimate_with_checks, listed_states, strata_for
+from uqflow.methods.rare_events.stratified import estimate_with_checks, listed_states, rounds_with_checks, strata_for
 from uqflow.methods.rare_events.subset.estimator import subset_curve
-from uqflow.methods.rare_events.subset.simulation import SubsetSimulation
+from uqflow.methods.rare_events.subset.simulation import SubsetSimulation, subset_rounds
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.options import Count, Probability
 from uqflow.report.views import Panel, Section
@@ -80,7 +80,15 @@ class Extreme(Method):
 
     def plan(self, plan: Plan) -> Forecast:
         plan.check_output(self.output)
-        return Forecast(plan.check_size(self.budget, "budget"), at_most=True)
+        forecast = Forecast(plan.check_size(self.budget, "budget"), at_most=True)
+        decades = -np.log10(min(0.5, _LOOSER * (1 - self.level)))
+        pilot = subset_rounds(self._pilot_runs, SETTINGS.level_share, decades=decades)
+        later = rounds_with_checks(plan, self.budget - self._pilot_runs, auto_rounds)
+        return forecast.in_rounds(later._replace(number=pilot.number + later.number))
+
+    @property
+    def _pilot_runs(self) -> int:
+        return max(_SMALLEST_PILOT, self.budget // _PILOT_DIVISOR)
 
     @property
     def _sign(self) -> int:
@@ -88,8 +96,8 @@ class Extreme(Method):
 
     def run(self, context: Context) -> ExtremeResult:
         inputs, chance = context.inputs, 1 - self.level
-        model = OneOutput(context.model, self.output, self._sign)
-        pilot = model.reaches(0.0, inputs, max(_SMALLEST_PILOT, self.budget // _PILOT_DIVISOR))
+        model = OneOutput(context.model, self.output, self._sign, context.batch)
+        pilot = model.reaches(0.0, inputs, self._pilot_runs)
         threshold, pilot_curve = _pilot(pilot, min(0.5, _LOOSER * chance), context.rng)
         if not np.isfinite(threshold):
             raise StepError("failed runs, which count as the worst case, are likelier than this tail; mend them")

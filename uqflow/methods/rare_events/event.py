@@ -88,8 +88,19 @@ class LimitState:
     It counts the model's calls, and never makes more than ``budget``.
     """
 
-    def __init__(self, event: Node, inputs: Inputs, model: Model, budget: int, failed_is_event: bool = True) -> None:
+    def __init__(
+        self,
+        event: Node,
+        inputs: Inputs,
+        model: Model,
+        budget: int,
+        failed_is_event: bool = True,
+        batch: int | None = None,
+    ) -> None:
         self.event, self.inputs, self.model, self.budget = event, inputs, model, budget
+        self.batch = batch
+        """The study's, if it has one."""
+        self.recall = model.recall
         self.dimension = inputs.dimension
         self.from_normal: Callable[[Array], Array] = inputs.from_normal
         self.failed_margin = np.inf if failed_is_event else -np.inf
@@ -116,7 +127,7 @@ class LimitState:
 
     def within(self, stratum: Stratum) -> LimitState:
         """The same event in a stratum's own normal space. Its calls count here too; give it a ``budget``."""
-        part = LimitState(self.event, self.inputs, self.model, 0, self.failed_margin > 0)
+        part = LimitState(self.event, self.inputs, self.model, 0, self.failed_margin > 0, self.batch)
         part.dimension = len(stratum.free)
         part.from_normal = stratum.from_normal
         part._whole = self

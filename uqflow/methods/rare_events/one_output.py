@@ -5,7 +5,7 @@ from __future__ import annotations
 from uqflow.formulas.syntax import Node
 from uqflow.inputs.joint import Inputs
 from uqflow.methods.rare_events.event import LimitState
-from uqflow.models.model import Model, Runs
+from uqflow.models.model import Choice, Model, Runs
 from uqflow.numerics.arrays import Array
 
 _NAME = "`"
@@ -15,9 +15,9 @@ _NAME = "`"
 class OneOutput(Model):
     """One output of a model, turned by ``sign`` so that its wanted tail is the upper one."""
 
-    def __init__(self, model: Model, output: str | None, sign: int = 1) -> None:
+    def __init__(self, model: Model, output: str | None, sign: int = 1, batch: int | None = None) -> None:
         super().__init__(stochastic=model.stochastic)
-        self.model, self.sign = model, sign
+        self.model, self.sign, self.batch = model, sign, batch
         self.output = output
         """Its name. If none is given, the first good run shows the model's only output."""
 
@@ -28,7 +28,10 @@ class OneOutput(Model):
         self.output, values = runs.scalar(self.output)
         return Runs({_NAME: self.sign * values}, {}, runs.failures)
 
+    def recall(self, choice: Choice) -> Choice:
+        return self.model.recall(choice)
+
     def reaches(self, threshold: float, inputs: Inputs, budget: int, failed_is_event: bool = True) -> LimitState:
         """The event that the output reaches the threshold. Its margin is their difference."""
         event = Node("compare", (">=",), (Node("name", _NAME), Node("number", threshold)))
-        return LimitState(event, inputs, self, budget, failed_is_event)
+        return LimitState(event, inputs, self, budget, failed_is_event, self.batch)

@@ -16,12 +16,13 @@ uqflow's own.
 
 from __future__ import annotations
 
-from bisect import bisect_left
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import betaincinv, ndtr, ndtri
 
+from uqflow.methods.batches import Found, Task, side_by_side
 from uqflow.methods.rare_events.estimate import LOG_GUARD, Estimate
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.numerics.arrays import Array, Rng
@@ -176,19 +177,37 @@ class _Search:
         limit = self.limit
         to_follow = limit.dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS
         affordable = max(int(_PROBING_SHARE * limit.left), limit.left - to_follow, _FEWEST_PROBES)
-        probes = self._probes(min(_MOST_PROBES, affordable))
+        probes = limit.recall(self._probes(min(_MOST_PROBES, affordable)))
         with_origin = limit(np.vstack([np.zeros(limit.dimension), probes]))
         at_origin, margins = with_origin[0], with_origin[1:]
         usual = max(at_origin, np.median(np.minimum(with_origin, 0)))
-        suspects = self._suspects(probes, margins, usual)
+        suspects = limit.recall(np.array(self._suspects(probes, margins, usual), dtype=int)).tolist()
         if suspects and margins[suspects[0]] >= 0 and not self._can_follow(probes[suspects[0]]):
             return Region(probes[suspects[0]], None)
         for row in suspects:
-            for leads_from in (self._by_putting_back, self._by_gradient):
-                direction = self._failing(leads_from(probes[row], margins[row]))
+            for direction in self._follow(probes[row], margins[row]):
                 if direction is not None and (region := self._weigh(direction)):
                     return region
         return self._known_region() if self.found.cv > _ROUGH else None
+
+    def _follow(self, probe: Array, margin: float) -> Iterator[Array | None]:
+        """A failing direction, or None, from each of the two kinds of lead.
+
+        The second is only tried if the first has shown no region. With the study's batch they share their rounds, if
+        there are runs enough for both.
+        """
+        tasks = [self._lead_on(leads(probe, margin)) for leads in (self._by_putting_back, self._by_gradient)]
+        if self.limit.batch and self.limit.left >= np.count_nonzero(probe) + len(probe) + _KEPT_TO_WEIGH:
+            yield from side_by_side(tasks, self.limit)
+        else:
+            yield from map(self._alone, tasks)
+
+    def _lead_on(self, leads: Task[list[Array]]) -> Task[Array | None]:
+        return (yield from self._failing((yield from leads)))
+
+    def _alone(self, task: Task[Found]) -> Found:
+        (found,) = side_by_side([task], self.limit)
+        return found
 
     def _known_region(self) -> Region | None:
         """Chains that stumble on a region late give it far too little weight, so weigh the one that is known too."""
@@ -196,8 +215,8 @@ class _Search:
         if not len(found.points) or self.limit.left <= _KEPT_TO_WEIGH:
             return None
         deepest = found.points[found.margins.argmax()]
-        leads = [found.weights @ found.points, *self._by_gradient(deepest, self.limit(deepest[None])[0])]
-        direction = self._failing(leads)
+        by_gradient = self._alone(self._by_gradient(deepest, self.limit(deepest[None])[0]))
+        direction = self._alone(self._failing([found.weights @ found.points, *by_gradient]))
         return None if direction is None else self._weigh(direction)
 
     def _can_follow(self, probe: Array) -> bool:
@@ -237,13 +256,13 @@ class _Search:
             rows.append(safe[margins[safe].argmax()])
         return rows[:_MOST_FOLLOWED]
 
-    def _failing(self, leads: list[Array]) -> Array | None:
+    def _failing(self, leads: list[Array]) -> Task[Array | None]:
         """Of these directions, the best in which the event happens within the radius."""
         tried = _unit(np.reshape([lead for lead in leads if lead.any()], (-1, self.limit.dimension)))[: self.limit.left]
-        margins = self.limit(self.radius * tried)
+        margins = yield self.radius * tried
         return tried[margins.argmax()] if (margins >= 0).any() else None
 
-    def _by_putting_back(self, probe: Array, margin: float) -> list[Array]:
+    def _by_putting_back(self, probe: Array, margin: float) -> Task[list[Array]]:
         """Leads that hold across a threshold: the inputs without which the probe would be safe, and the secant.
 
         If there are more inputs than runs to spare, they are put back in blocks.
@@ -254,28 +273,35 @@ class _Search:
             return [probe]
         parts = np.zeros((count, len(probe)))  # each row is one block's share of the probe
         parts[np.arange(len(moved)) % count, moved] = probe[moved]
-        margins = self.limit(probe - parts)
+        margins = yield probe - parts
         secant = (_scaled_differences(margin, margins) / (parts**2).sum(axis=1)) @ parts
         if margin < 0:
             return [secant, probe]
         return [parts[margins < 0].sum(axis=0), secant, probe]
 
-    def _by_gradient(self, probe: Array, margin: float) -> list[Array]:
+    def _by_gradient(self, probe: Array, margin: float) -> Task[list[Array]]:
         """The lead to a region that is bounded by a plane, however many inputs it takes."""
         dimension = self.limit.dimension
         if not np.isfinite(margin) or self.limit.left < dimension + _KEPT_TO_WEIGH:
             return []
-        return [_scaled_differences(margin, self.limit(probe - _STEP * np.eye(dimension)))]
+        return [_scaled_differences(margin, (yield probe - _STEP * np.eye(dimension)))]
 
     def _distance(self, direction: Array) -> float:
-        """About where the event begins along a direction in which it happens at the radius."""
-        distances = -ndtri(np.minimum(self.negligible * _MULTIPLES, 0.5))
+        """About where the event begins along a direction in which it happens at the radius.
 
-        def may_be_safe(distance: float) -> bool:
-            return not self.limit.left or self.limit(distance * direction[None])[0] < 0
-
-        first_safe = bisect_left(distances, True, lo=1, key=may_be_safe)  # the distances fall from the radius
-        return float(distances[first_safe - 1])
+        It is found by bisection; or, with the study's batch and runs to spare, by trying several distances at once.
+        """
+        limit = self.limit
+        distances = -ndtri(np.minimum(self.negligible * _MULTIPLES, 0.5))  # they fall from the radius
+        low, high = 1, len(distances)  # the first safe one is among low, ..., high
+        while low < high and limit.left:
+            to_spare = (limit.left - _WEIGHING_RUNS) // 2
+            count = max(1, min(limit.batch or 1, high - low, to_spare))
+            tried = low + (high - low) * np.arange(1, count + 1) // (count + 1)
+            is_safe = limit(np.outer(distances[tried], direction)) < 0
+            high = tried[is_safe].min(initial=high)
+            low = tried[tried < high].max(initial=low - 1) + 1
+        return float(distances[low - 1])
 
     def _weigh(self, direction: Array) -> Region | None:
         """The region in this direction, if it holds clearly more probability than the estimate has there."""

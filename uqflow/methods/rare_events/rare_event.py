@@ -10,16 +10,16 @@ from uqflow.errors import StudyError
 from uqflow.formulas.expression import CONSTANTS
 from uqflow.formulas.syntax import Node
 from uqflow.methods.base import Context, Forecast, Method, ModelStep, Plan, Quantity
+from uqflow.methods.batches import Rounds
 from uqflow.methods.rare_events.details import as_entries
 from uqflow.methods.rare_events.display import answer, show_estimate
 from uqflow.methods.rare_events.estimate import INTERVAL_IN_ERRORS, Estimate
 from uqflow.methods.rare_events.event import LimitState, read_event
 from uqflow.methods.rare_events.pdmp.missions import show_mission
 from uqflow.methods.rare_events.result import RareEventResult, decisive, drivers, likeliest
-from uqflow.methods.rare_events.stratified import estimate_with_checks
+from uqflow.methods.rare_events.stratified import estimate_with_checks, rounds_with_checks
 from uqflow.numerics.arrays import Rng
 from uqflow.options import Count, Positive
-from uqflow.pdmp.model import ProcessModel
 from uqflow.report.views import Section
 from uqflow.wording import count, percent
 
@@ -54,6 +54,10 @@ class RareEvent(Method):
     def least_budget(self, dimension: int) -> int:
         return _LEAST_BUDGET
 
+    def rounds(self, dimension: int, budget: int, batch: int | None) -> Rounds:
+        """A forecast for ``estimate``, given the study's batch."""
+        return Rounds(1, budget)
+
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         """The method itself. It may be called once for each stratum, and should leave ``limit.reserve`` unspent."""
         raise NotImplementedError
@@ -64,7 +68,7 @@ class RareEvent(Method):
             return estimate_with_checks(limit, self.estimate, self.least_budget, rng)
         return self.estimate(limit, rng)
 
-    def mission(self, model: ProcessModel, budget: int, rng: Rng) -> tuple[Estimate, int]:
+    def mission(self, context: Context, budget: int) -> tuple[Estimate, int]:
         """For a method that takes a process: the estimate, and the trajectories that it took."""
         raise NotImplementedError
 
@@ -89,16 +93,22 @@ class RareEvent(Method):
         calls, least = self.calls(dimension), self.least_budget(dimension)
         if calls < least:
             raise StudyError(f"this needs a budget of at least {least:,}", "budget")
-        return Forecast(calls if plan.process else plan.check_size(calls, "budget"), at_most=True)
+        if plan.process:
+            return Forecast(calls, at_most=True)
+        forecast = Forecast(plan.check_size(calls, "budget"), at_most=True)
+        if self.needs_checks:
+            return forecast.in_rounds(rounds_with_checks(plan, calls, self.rounds))
+        return forecast.in_rounds(self.rounds(dimension, calls, plan.batch))
 
     def run(self, context: Context) -> RareEventResult:
         if process := context.model.process:
-            found, calls = self.mission(process, self.calls(0), context.rng)
+            found, calls = self.mission(context, self.calls(0))
             process.tally.executed += calls
             return self._result(found, calls)
 
         inputs, event = context.inputs, self._parsed_event(context)
-        limit = LimitState(event, inputs, context.model, self.calls(inputs.dimension), self.failed_runs == "event")
+        budget = self.calls(inputs.dimension)
+        limit = LimitState(event, inputs, context.model, budget, self.failed_runs == "event", context.batch)
         found = self.checked_estimate(limit, context.rng)
         _allow_for_rounding(limit, found)
         found.warnings += limit.warnings

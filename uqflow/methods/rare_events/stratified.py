@@ -15,6 +15,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtr
 
+from uqflow.inputs.joint import Inputs
+from uqflow.methods.base import Plan
+from uqflow.methods.batches import Rounds
 from uqflow.methods.rare_events.details import StratumSummary, Treatment
 from uqflow.methods.rare_events.estimate import Estimate, binomial, exceedance, interval_of_sum
 from uqflow.methods.rare_events.event import LimitState
@@ -44,6 +47,8 @@ _CV_PER_RUN = 20
 """Times the root of the runs, about the coefficient of variation of subset simulation, the least precise method."""
 _MATTERS = 0.25
 """A stratum's problems are the step's if it holds this share of the probability, or could double it."""
+_USUALLY_SEARCHED = 2
+"""For forecasts: the strata in which the method runs. In rarer ones the event is mostly common, or cannot matter."""
 
 
 def estimate_with_checks(
@@ -63,9 +68,24 @@ def estimate_with_checks(
     return found
 
 
+def rounds_with_checks(plan: Plan, budget: int, of_method: Callable[[int, int, int | None], Rounds]) -> Rounds:
+    """A forecast for ``estimate_with_checks``, from the method's own for a dimension, a budget and a batch.
+
+    The probes take one round, and more only if they find something to follow. Each stratum has a pilot too.
+    """
+    strata = len(_affordable_strata(plan.inputs, budget))
+    times = min(strata, _USUALLY_SEARCHED) or 1
+    own = of_method(plan.inputs.dimension, budget // times, plan.batch)
+    return own._replace(number=strata + times * (own.number + 1))
+
+
 def strata_for(limit: LimitState) -> list[Stratum]:
     """As many strata as the budget can serve; none if no discrete input has a rare value."""
-    return stratify(limit.inputs, int(np.clip(limit.left // _RUNS_PER_STRATUM, 2, MOST_STRATA)))
+    return _affordable_strata(limit.inputs, limit.left)
+
+
+def _affordable_strata(inputs: Inputs, budget: int) -> list[Stratum]:
+    return stratify(inputs, int(np.clip(budget // _RUNS_PER_STRATUM, 2, MOST_STRATA)))
 
 
 def pilot_size(budget: int, strata: int) -> int:

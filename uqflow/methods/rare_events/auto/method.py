@@ -20,8 +20,10 @@ from __future__ import annotations
 
 from uqflow.errors import listing
 from uqflow.methods.base import Context
+from uqflow.methods.batches import Rounds, side_by_side
+from uqflow.methods.rare_events.auto.network import FULL_RANK_UP_TO
 from uqflow.methods.rare_events.auto.network_route import by_network
-from uqflow.methods.rare_events.auto.routes import by_kriging, by_monte_carlo, by_subset
+from uqflow.methods.rare_events.auto.routes import by_kriging, by_monte_carlo, by_subset, kriging_rounds
 from uqflow.methods.rare_events.auto.settings import AutoSettings
 from uqflow.methods.rare_events.auto.structure import find_structure
 from uqflow.methods.rare_events.details import Route, Structure
@@ -31,7 +33,7 @@ from uqflow.methods.rare_events.kriging.surrogate import least_kriging_budget
 from uqflow.methods.rare_events.rare_event import RareEvent
 from uqflow.methods.rare_events.result import RareEventResult
 from uqflow.methods.rare_events.subset.estimator import subset_estimate
-from uqflow.methods.rare_events.subset.simulation import SubsetSimulation
+from uqflow.methods.rare_events.subset.simulation import SubsetSimulation, share_for, subset_rounds
 from uqflow.numerics.arrays import Rng
 from uqflow.report.views import Section
 from uqflow.wording import count, percent
@@ -47,23 +49,43 @@ def least_auto_budget(dimension: int) -> int:
     return min(SETTINGS.least_budget, least_kriging_budget(dimension))
 
 
+def _suits_kriging(dimension: int, budget: int, settings: AutoSettings) -> bool:
+    return dimension <= settings.kriging_dimension and budget >= least_kriging_budget(dimension)
+
+
+def _exploration_runs(budget: int, settings: AutoSettings) -> int:
+    most = max(settings.most_exploration_runs, budget // settings.large_exploration_divisor)
+    return min(int(settings.exploration_share * budget), most)
+
+
+def auto_rounds(dimension: int, budget: int, batch: int | None, settings: AutoSettings = SETTINGS) -> Rounds:
+    """A forecast for ``estimate_automatically``. With a large budget it is for the network's route."""
+    if budget < settings.network_budget:
+        if _suits_kriging(dimension, budget, settings):
+            return kriging_rounds(dimension, budget, batch, settings)
+        return subset_rounds(budget, share_for(budget, batch))
+    one = subset_rounds(_exploration_runs(budget, settings), settings.level_share)
+    wide_samples = 1 if dimension <= FULL_RANK_UP_TO else 0
+    later = wide_samples + settings.usual_rounds + 1
+    if batch:
+        return Rounds(one.number + later, 2 * one.size)
+    return Rounds(2 * one.number + later, one.size)
+
+
 def estimate_automatically(limit: LimitState, rng: Rng, settings: AutoSettings = SETTINGS) -> Estimate:
     """Choose a route as the table above says, and spend the runs that are left on it."""
     if limit.left < settings.network_budget:
-        if limit.dimension <= settings.kriging_dimension and limit.left >= least_kriging_budget(limit.dimension):
+        if _suits_kriging(limit.dimension, limit.left, settings):
             return by_kriging(limit, rng, settings)
         return by_subset(limit, [], "the budget is too small to learn the output of so many inputs", rng, settings)
 
-    most_runs = max(settings.most_exploration_runs, limit.left // settings.large_exploration_divisor)
-    runs = min(int(settings.exploration_share * limit.left), most_runs)
-
-    def explore() -> SubsetSimulation:
-        return SubsetSimulation(limit, limit.dimension, runs, rng, share=settings.level_share).run()
-
-    first = explore()
-    if subset_estimate(first).probability > settings.common_probability:
+    runs = _exploration_runs(limit.left, settings)
+    first, second = (SubsetSimulation(limit, limit.dimension, runs, rng, share=settings.level_share) for _ in range(2))
+    if limit.batch:  # this halves their rounds, and wastes the second only if the event is common
+        side_by_side([first.task(), second.task()], limit)
+    if subset_estimate(first.run()).probability > settings.common_probability:
         return by_monte_carlo(limit, rng)
-    explorations = [first, explore()]
+    explorations = [first, second.run()]
     _extend_until_reached(explorations, runs // settings.extension_divisor, settings.extensions)
     return by_network(limit, explorations, rng, settings)
 
@@ -84,6 +106,9 @@ class Auto(RareEvent):
 
     def least_budget(self, dimension: int) -> int:
         return least_auto_budget(dimension)
+
+    def rounds(self, dimension: int, budget: int, batch: int | None) -> Rounds:
+        return auto_rounds(dimension, budget, batch)
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         return estimate_automatically(limit, rng)

@@ -25,7 +25,7 @@ from uqflow.methods.rare_events.auto.settings import AutoSettings
 from uqflow.methods.rare_events.details import Route, Stage
 from uqflow.methods.rare_events.estimate import LOG_GUARD, Curve, Estimate
 from uqflow.methods.rare_events.event import LimitState
-from uqflow.methods.rare_events.importance.candidates import OPTIMISM, Candidates, covering_mixture
+from uqflow.methods.rare_events.importance.candidates import OPTIMISM, Candidates, Chosen, covering_mixture
 from uqflow.methods.rare_events.subset.estimator import subset_curve, subset_estimate
 from uqflow.methods.rare_events.subset.simulation import Level, SubsetSimulation
 from uqflow.numerics.arrays import Array, Rng, few_threads
@@ -107,6 +107,12 @@ def _wide_sample(dimension: int, budget: int, rng: Rng, settings: AutoSettings) 
     return deviations * rng.standard_normal((size, dimension))
 
 
+def round_size(budget: int, batch: int | None, settings: AutoSettings) -> int:
+    """The runs of a round of refinement. The study's batch can enlarge it, but a smaller one could measure no error."""
+    usual = budget // settings.batch_divisor
+    return min(max(usual, min(batch or 0, budget // settings.least_batch_divisor)), settings.largest_batch)
+
+
 def another_round_may_pay(rounds: list[Round], settings: AutoSettings) -> bool:
     """Whether the network is still rough, and is either improving or too poor to stop with."""
     previous, latest = rounds[-2:]
@@ -131,7 +137,7 @@ class _Learning:
     ) -> None:
         self.limit, self.budget, self.rng, self.settings = limit, budget, rng, settings
         self.learnt, self.held_out, self.training = learnt, held_out, training
-        self.batch = min(budget // settings.batch_divisor, settings.largest_batch)
+        self.batch = round_size(budget, limit.batch, settings)
         self.rounds: list[Round] = []
         self.error = settings.first_error
         """The network's root mean square error near the limit, on runs that it had not seen."""
@@ -148,7 +154,7 @@ class _Learning:
             self._run_round(proposal)
             proposal = self._retrain(settings.short_training, settings.candidates)
 
-        missed = self._missed_share(proposal)
+        missed = self.limit.recall(self._missed_share(proposal))
         self.training.add_levels(self.held_out.levels[1:])
         has_new_region = missed > settings.most_missed
         least_rounds = settings.blind_rounds + (2 if has_new_region else 1)
@@ -158,7 +164,7 @@ class _Learning:
             if not is_up_to_date:
                 steps = settings.long_training if self.error > settings.poor_error else settings.short_training
                 proposal = self._retrain(steps, settings.candidates)
-            if has_new_region and self.network.is_saturated():
+            if has_new_region and self.limit.recall(self.network.is_saturated()):
                 if len(self.rounds) >= settings.saturated_rounds:
                     return "the event depends on more directions than the network can hold"
                 least_rounds = max(least_rounds, len(self.rounds) + settings.recovery_rounds)
@@ -175,8 +181,12 @@ class _Learning:
             size += 2 * limit.left  # the candidates must still outnumber the runs
         proposal = self._retrain(settings.last_training, size)
         chosen = proposal.candidates.choose(limit.left, self.rng, settings.defensive_share).shortened(limit.spendable)
-        points = proposal.space.expand(chosen.points, self.rng)
-        return chosen.estimate(points, limit(points))
+        chosen = self._to_run(chosen, proposal)
+        return chosen.estimate(limit(chosen.points))
+
+    def _to_run(self, chosen: Chosen, proposal: _Proposal) -> Chosen:
+        """The same choice, with its points in the whole space."""
+        return self.limit.recall(chosen._replace(points=proposal.space.expand(chosen.points, self.rng)))
 
     def _can_go_on(self) -> bool:
         has_runs_to_spare = self.limit.left > self.settings.last_sample_share * self.budget
@@ -213,16 +223,16 @@ class _Learning:
         """Run one batch, and measure the network's error on it."""
         settings = self.settings
         chosen = proposal.candidates.choose(self.batch, self.rng, settings.round_defensive_share)
-        points = proposal.space.expand(chosen.points, self.rng)
-        margins = self.limit(points)
-        self.training.add(points, margins)
+        chosen = self._to_run(chosen, proposal)
+        margins = self.limit(chosen.points)
+        self.training.add(chosen.points, margins)
 
         values, predicted = self.scale(margins), chosen.scores * proposal.error
         near = np.minimum(np.abs(values), np.abs(predicted)) < max(settings.near_limit, proposal.error)
         if near.sum() > settings.fewest_near:
             measured = np.sqrt(np.mean((values - predicted)[near] ** 2))
             self.error = float(np.clip(measured, settings.least_error, settings.most_error))
-        found = chosen.estimate(points, margins)
+        found = chosen.estimate(margins)
         self.rounds.append(Round(self.limit.calls, found.probability, found.cv, self.error))
 
     def _missed_share(self, proposal: _Proposal) -> float:

@@ -32,6 +32,9 @@ class AutoSettings:
     """The first design takes a fifth of the budget, since runs placed by the kriging teach it more."""
     kriging_batch_divisor: int = 25
     """Each batch takes a 25th of the budget. Smaller batches are better placed, but each costs a fit."""
+    fewest_kriging_batches: int = 1
+    """However large the study's batch, so many follow the first design. One is enough to bring runs to the limit, and
+    a rough kriging costs only precision: see benchmarks/batch.py."""
     kriging_sampling_share: float = 0.45
     """Of the budget, the least that is kept for the last sample, which alone makes the estimate."""
     most_kriging_runs: int = 300
@@ -102,6 +105,8 @@ class AutoSettings:
     batch_divisor: int = 16
     largest_batch: int = 1500
     """A round takes a 16th of the budget, so that the usual three or four leave about 40% for the last sample."""
+    least_batch_divisor: int = 12
+    """The study's batch may enlarge it to a 12th: four rounds then still leave a fifth for the last sample."""
     round_defensive_share: float = 0.3
     """Twice that of the last sample, since a round is there to find the network's mistakes."""
     blind_rounds: int = 2
@@ -133,6 +138,9 @@ class AutoSettings:
     """Stands for the cv of an exploration that saw no failure, so that almost any network beats it."""
     disagreement: float = 1.5
     """A region may be missing if both explorations' intervals lie over this multiple of the estimate's upper end."""
+
+    usual_rounds: int = 3
+    """For forecasts: a smooth margin takes no more than the least."""
 
     # The subset route.
     averaging_power: float = 1.5

@@ -41,6 +41,8 @@ _ON_LIMIT, _AT_REST = 2e-3, 0.02
 under 0.02. That may be looser, since a move along the limit changes the index only to second order."""
 _MOST_ITERATIONS = 60
 """Twice what the default budget pays for. A search that has not settled by then is cycling."""
+_ITERATIONS_IN_HAND = 10
+"""A gradient is run ahead only while the budget holds so many iterations, so that a tight one wastes no run."""
 _FLAT, _RESTARTS = 1e-9, 3
 """A slope under this share of the margin is none. In the first 3 iterations, the search then restarts at random."""
 
@@ -93,10 +95,20 @@ def iteration_runs(dimension: int) -> int:
     return 2 * dimension + 1 + len(_LINE)
 
 
-def _central_differences(limit: LimitState, point: Array, step: float) -> tuple[float, Array]:
-    """The margin and its gradient, from 2 d + 1 runs."""
-    dimension = limit.dimension
-    values = limit(point + step * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)]))
+def looks_ahead(dimension: int, batch: int | None) -> bool:
+    """Whether the study's batch has room for a gradient beside a line search."""
+    return batch is not None and batch >= iteration_runs(dimension) - 1
+
+
+def _stencil(point: Array, step: float) -> Array:
+    """The 2 d + 1 points of a gradient, with the point itself first."""
+    dimension = len(point)
+    return point + step * np.vstack([np.zeros(dimension), np.eye(dimension), -np.eye(dimension)])
+
+
+def _central_differences(values: Array, step: float) -> tuple[float, Array]:
+    """The margin and its gradient, from the margins of a stencil."""
+    dimension = len(values) // 2
     if not np.isfinite(values).all():
         raise StepError("a run failed on the way to the design point, which leaves no slope to follow; use subset")
     return values[0], (values[1 : 1 + dimension] - values[1 + dimension :]) / (2 * step)
@@ -127,14 +139,15 @@ class _Differences:
             return np.inf if error else 0.0
         return float(error / np.linalg.norm(gradient))
 
-    def at(self, point: Array) -> DesignPoint:
+    def at(self, point: Array, known: Array | None) -> DesignPoint:
+        """``known`` holds the margins of the point's stencil, if it has been run."""
         first_step = self.step
-        first = _central_differences(self.limit, point, self.step)
+        first = _central_differences(self.limit(_stencil(point, self.step)) if known is None else known, self.step)
         margin, gradient = first
         while (angle := self.angle(gradient)) > _GOOD_ANGLE and self.step < _LONGEST_STEP and self.affordable:
             # The odd factor keeps the points from being round numbers, at which exact outputs look rounded.
             self.step = min(_LONGEST_STEP, self.step * angle / _GOOD_ANGLE) * np.pi / 3
-            margin, gradient = _central_differences(self.limit, point, self.step)
+            margin, gradient = _central_differences(self.limit(_stencil(point, self.step)), self.step)
         if not self.scatter:  # the values only looked rounded
             self.step = first_step
             margin, gradient = first
@@ -147,23 +160,23 @@ def search(limit: LimitState, reserve: int, noise: float, rng: Rng) -> DesignPoi
     ``noise`` is the standard deviation between runs at one point. ``reserve`` calls are left unspent.
     """
     differences = _Differences(limit, noise, reserve)
-    point = np.zeros(limit.dimension)
+    point, known = np.zeros(limit.dimension), None
     latest, angle = None, 0.0
     for iteration in range(_MOST_ITERATIONS):
-        if not differences.affordable:
+        if known is None and not differences.affordable:
             break
-        here = differences.at(point)
+        here = differences.at(point, known)
         if here.slope <= _FLAT * abs(here.margin):  # a point of symmetry, or a flat spot
             if iteration >= _RESTARTS:
                 break
-            point = rng.standard_normal(limit.dimension)
+            point, known = rng.standard_normal(limit.dimension), None
             differences.step = _STEP
             continue
         latest, angle = here, differences.angle(here.gradient)
         if _has_settled(here, angle):
             latest = replace(here, converged=True)
             break
-        point = _line_search(limit, here)
+        point, known = _line_search(differences, here)
     if noise and (latest is None or angle > _WORST_ANGLE):
         raise StepError(
             "the solver's noise hides the output's slope, even between runs with one seed; have the solver use its "
@@ -181,11 +194,21 @@ def _has_settled(at: DesignPoint, angle: float) -> bool:
     return bool(is_on_limit and np.linalg.norm(at.move) < _AT_REST + blur)
 
 
-def _line_search(limit: LimitState, at: DesignPoint) -> Array:
+def _line_search(differences: _Differences, at: DesignPoint) -> tuple[Array, Array | None]:
+    """The next point, and the margins of its stencil if they are known.
+
+    The full move is usually the best. So if workers and runs can be spared, its stencil is run in the same round.
+    """
+    limit = differences.limit
     tried = at.point + _LINE[:, None] * at.move * min(1, _LONGEST_MOVE / np.linalg.norm(at.move))
     distance = max(float(np.linalg.norm(at.point)), min(abs(at.index), _PENALTY_INDEX), 1)
     penalty = _PENALTY_MARGIN * distance / at.slope
-    return tried[np.argmin((tried**2).sum(axis=1) / 2 + penalty * np.abs(limit(tried)))]
+    can_be_wasted = limit.left >= _ITERATIONS_IN_HAND * iteration_runs(limit.dimension) + differences.reserve
+    is_ahead = looks_ahead(limit.dimension, limit.batch) and can_be_wasted
+    neighbours = _stencil(tried[0], differences.step)[1:] if is_ahead else np.empty((0, limit.dimension))
+    margins, of_neighbours = np.split(limit(np.vstack([tried, neighbours])), [len(tried)])
+    best = np.argmin((tried**2).sum(axis=1) / 2 + penalty * np.abs(margins))
+    return tried[best], np.append(margins[0], of_neighbours) if is_ahead and best == 0 else None
 
 
 def measure_curvatures(limit: LimitState, at: DesignPoint) -> Curvatures:

@@ -112,7 +112,7 @@ def check_by_lines(limit: LimitState, surface: Surface, approximation: float, mo
     most = min(most, _MOST_LINES)
     errors = np.empty(0)
     while True:
-        across, weights = surface.draw_across(min(_BATCH, most - len(errors)), rng, widening)
+        across, weights = surface.draw_across(min(max(_BATCH, limit.batch or 0), most - len(errors)), rng, widening)
         heights = surface.height(across)
         margins = limit(across + np.outer(heights, surface.direction))
         errors = np.append(errors, weights * (ndtr(margins / surface.slope - heights) - ndtr(-heights)))

@@ -9,6 +9,7 @@ import numpy as np
 from uqflow.errors import StepError, StudyError
 from uqflow.methods import charts
 from uqflow.methods.base import Context, Forecast, Plan
+from uqflow.methods.batches import Rounds
 from uqflow.methods.rare_events.details import Approximation, ClosestRun, SurfaceCheck
 from uqflow.methods.rare_events.estimate import Estimate, by_importance
 from uqflow.methods.rare_events.event import LimitState
@@ -17,6 +18,7 @@ from uqflow.methods.rare_events.form.design_point import (
     Curvatures,
     DesignPoint,
     iteration_runs,
+    looks_ahead,
     measure_curvatures,
     search,
 )
@@ -32,6 +34,8 @@ from uqflow.wording import count, number, percent
 
 _DEFAULT_ITERATIONS, _FEWEST_ITERATIONS = 30, 2
 """What a budget pays for. A plane needs two: to reach it, and to confirm. What a search leaves goes to checks."""
+_USUAL_ITERATIONS = 4
+"""For forecasts: the moves to the design point of a mildly curved limit."""
 _MOST_KEPT_FOR_CHECKS = 16
 """The search leaves two runs for each input, up to this many."""
 _FEWEST_CHECKS = 2 * FEWEST_LINES
@@ -75,6 +79,12 @@ class Form(RareEvent):
         if discrete := [variable.name for variable in plan.inputs.variables if variable.law.discrete]:
             raise StudyError(f"there is no slope along {discrete[0]}, which is discrete; use auto or subset")
         return super().plan(plan)
+
+    def rounds(self, dimension: int, budget: int, batch: int | None) -> Rounds:
+        """The first gradient, the iterations, and then the sample and the probes, or else three rounds of checks."""
+        moves = min(_USUAL_ITERATIONS, budget // iteration_runs(dimension) - 1)
+        per_move = 1 if looks_ahead(dimension, batch) else 2
+        return Rounds(1 + moves * per_move + (2 if self.size else 3), iteration_runs(dimension) // per_move)
 
     def curvatures(self, limit: LimitState, at: DesignPoint) -> Curvatures:
         return Curvatures.of_plane(limit.dimension)
@@ -123,6 +133,10 @@ class Sorm(Form):
 
     def _runs_after_search(self, dimension: int) -> int:
         return super()._runs_after_search(dimension) + dimension * (dimension - 1)
+
+    def rounds(self, dimension: int, budget: int, batch: int | None) -> Rounds:
+        of_form = super().rounds(dimension, budget, batch)
+        return of_form._replace(number=of_form.number + 1)
 
     def curvatures(self, limit: LimitState, at: DesignPoint) -> Curvatures:
         return measure_curvatures(limit, at) if limit.dimension > 1 else super().curvatures(limit, at)

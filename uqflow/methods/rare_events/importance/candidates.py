@@ -17,6 +17,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr
@@ -151,53 +152,51 @@ class Candidates:
         # q / r averages 1 only in expectation. Its actual mean goes into the weights, which keeps them unbiased.
         log_mean_chance = logsumexp(log_chances) - np.log(len(log_chances))
         rows = rng.permutation(systematic(normalised(log_chances), size, rng))
-        return Chosen(self, rows, log_weights[rows] + log_mean_chance)
+        log_weights = log_weights[rows] + log_mean_chance
+        return Chosen(self.points[rows], self.scores[rows], self.log_ratios[rows], log_weights, len(self.scores))
 
 
-@dataclass(frozen=True)
-class Chosen:
-    """The candidates at which the model is to run."""
+class Chosen(NamedTuple):
+    """The candidates at which the model is to run, with all that their estimate needs: it is recalled as a whole."""
 
-    candidates: Candidates
-    rows: Array
+    points: Array
+    scores: Array
+    log_ratios: Array
+    """log(phi / r)"""
     log_weights: Array
-
-    @property
-    def points(self) -> Array:
-        return self.candidates.points[self.rows]
-
-    @property
-    def scores(self) -> Array:
-        return self.candidates.scores[self.rows]
+    """log(phi / q)"""
+    candidates: int
+    """N, the number that they were chosen from."""
 
     def shortened(self, size: int) -> Chosen:
         """The first ``size`` of them, reweighted so that the surrogate foresees the same probability as from all.
 
         All together are spread evenly over the scores, and this ratio estimator keeps that gain.
         """
-        if size >= len(self.rows):
+        if size >= len(self.points):
             return self
         foreseen = self.log_weights + log_ndtr(self.scores)
-        log_factor = logsumexp(foreseen) - logsumexp(foreseen[:size]) + np.log(size / len(self.rows))
+        log_factor = logsumexp(foreseen) - logsumexp(foreseen[:size]) + np.log(size / len(self.points))
         log_factor = np.clip(log_factor, -_LARGEST_REWEIGHTING, _LARGEST_REWEIGHTING)
-        return Chosen(self.candidates, self.rows[:size], self.log_weights[:size] + log_factor)
+        log_weights = self.log_weights[:size] + log_factor
+        return Chosen(self.points[:size], self.scores[:size], self.log_ratios[:size], log_weights, self.candidates)
 
-    def estimate(self, points: Array, margins: Array) -> Estimate:
-        """The estimate from their runs, at ``points`` of the whole normal space.
+    def estimate(self, margins: Array) -> Estimate:
+        """The estimate from their runs. The points must be in the whole normal space.
 
         The N candidates add their own error, whose square is at most E[1{g >= 0} phi / r] / (N p^2) in relative terms.
         """
         terms = np.where(margins >= 0, np.exp(self.log_weights), 0)
-        second_moment = np.mean(terms * np.exp(self.candidates.log_ratios[self.rows]))
+        second_moment = np.mean(terms * np.exp(self.log_ratios))
         squared_probability = terms.mean() ** 2 or 1  # if no run failed, the moment is 0 too
-        candidates_cv = np.sqrt(second_moment / squared_probability / len(self.candidates.scores))
-        found = by_importance(points, margins, self.log_weights, float(candidates_cv))
+        candidates_cv = np.sqrt(second_moment / squared_probability / self.candidates)
+        found = by_importance(self.points, margins, self.log_weights, float(candidates_cv))
 
         # Where the surrogate only leans toward safety, runs are few and heavy. Failures there may all have been missed,
         # and then the scatter shows nothing. So the interval makes room for three of them.
         is_unsure = (self.scores > _SURELY_SAFE) & (self.scores < _LIKELY_SAFE)
         if found.interval and is_unsure.any():
-            weights = np.exp(self.log_weights[is_unsure]) / len(self.rows)
+            weights = np.exp(self.log_weights[is_unsure]) / len(self.points)
             unseen = min(RULE_OF_THREE * weights.mean(), ndtr(_LIKELY_SAFE) * weights.sum())
             found.interval = found.interval[0], min(1.0, found.interval[1] + unseen)
         return found

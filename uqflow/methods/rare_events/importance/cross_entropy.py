@@ -18,6 +18,7 @@ from pydantic import Field
 
 from uqflow.errors import StudyError
 from uqflow.methods.base import Forecast, Plan
+from uqflow.methods.batches import Rounds
 from uqflow.methods.rare_events.details import Stage
 from uqflow.methods.rare_events.estimate import FEWEST_HITS, Curve, Estimate, by_importance, exceedance
 from uqflow.methods.rare_events.event import LimitState
@@ -49,6 +50,8 @@ _ARRIVED_ANYWAY = 0.05
 """If this share of the last sample fails, it does not matter that the levels stopped short of the event."""
 _POINTS_PER_INPUT_FULL, _POINTS_PER_INPUT_PROJECTED = 1, 0.02
 """Effective points that a fit needs for each input, beside a fixed few. A whole covariance is singular with fewer."""
+_USUAL_LEVELS = 3
+"""For forecasts: as many as a probability of about 1e-4 takes."""
 _CURVE_POINTS = 12
 """From each level."""
 
@@ -84,7 +87,8 @@ class _Sample:
 
     @classmethod
     def run(cls, limit: LimitState, proposal: Mixture, points: Array) -> _Sample:
-        return cls(proposal, points, limit(points), proposal.log_ratio(points))
+        points, log_ratios = limit.recall((points, proposal.log_ratio(points)))
+        return cls(proposal, points, limit(points), log_ratios)
 
     def log_weights(self, target: Target) -> Array:
         return target.log_indicator(self.margins) + self.log_ratios
@@ -129,6 +133,11 @@ class CrossEntropy(RareEvent, ProposalOptions):
         if self.gradient and plan.outputs is not None and self.gradient not in plan.outputs:
             raise StudyError(f"the model has no output '{self.gradient}'; add it, or remove this key", "gradient")
         return super().plan(plan)
+
+    def rounds(self, dimension: int, budget: int, batch: int | None) -> Rounds:
+        """The levels, each with its finite differences if it takes any; the last sample; and its own probes."""
+        per_level = 2 if self.covariance == "gradient" and not self.gradient else 1
+        return Rounds(per_level * _USUAL_LEVELS + 2, self.size or max(_SMALLEST_LEVEL, budget // _LAST_SAMPLE_DIVISOR))
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         tuning = self._tune(limit, rng)

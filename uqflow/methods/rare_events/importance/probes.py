@@ -54,4 +54,4 @@ def fails_elsewhere(limit: LimitState, proposal: Mixture, probability: float, le
     radius = _BEYOND - ndtri(probability)
     points = radius * directions / np.linalg.norm(directions, axis=1, keepdims=True)
     neglected = points[proposal.log_ratio(points) > np.log(_NEGLECTED * probability)]
-    return bool((limit(neglected[: min(PROBES, limit.left)]) >= 0).any())
+    return bool((limit(limit.recall(neglected[: min(PROBES, limit.left)])) >= 0).any())

@@ -14,18 +14,14 @@ import numpy as np
 from pydantic import Field
 
 from uqflow.methods.base import Context
+from uqflow.methods.batches import OWN_SIZE, SMALLEST_BATCH, Rounds, Schedule, fitted_schedule
 from uqflow.methods.rare_events.details import Stage
 from uqflow.methods.rare_events.estimate import WEIGHTS_ALLOWANCE, Estimate, by_importance, log_interval
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.methods.rare_events.importance.candidates import Candidates
 from uqflow.methods.rare_events.kriging.bayesian_is import SECOND_STAGE_CANDIDATES, KrigingEvent, second_stage
-from uqflow.methods.rare_events.kriging.surrogate import (
-    MAX_RUNS,
-    SMALLEST_BATCH,
-    KrigingSurrogate,
-    smallest_design,
-    unsure_rows,
-)
+from uqflow.methods.rare_events.kriging.surrogate import MAX_RUNS, KrigingSurrogate, smallest_design, unsure_rows
+from uqflow.methods.rare_events.other_regions import reserve_for
 from uqflow.methods.rare_events.result import RareEventResult
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.numerics.mixtures import Gaussian, Mixture
@@ -35,6 +31,9 @@ from uqflow.report.views import Section
 
 _DESIGN_DIVISOR, _BATCH_DIVISOR = 4, 20
 """The first design takes a quarter of the budget, and each batch a twentieth: 15 fits follow the first."""
+_FEWEST_BATCHES = 3
+"""However large the study's batch, so many follow the first design, since the estimate is the kriging's own: one to
+find the limit, one to learn it, and one to test what was learnt."""
 _ROUND_CANDIDATES, _LAST_CANDIDATES = 5000, 60_000
 """A round needs only a rough probability. The last one's sampling error should not add much to the kriging's."""
 _ENOUGH_FAILING = 1000
@@ -80,14 +79,18 @@ def _kriging_error(surrogate: KrigingSurrogate, candidates: Candidates, rng: Rng
     return np.sqrt(np.mean(changes**2))
 
 
-def _on_kriging(surrogate: KrigingSurrogate, candidates: Candidates, rng: Rng) -> Estimate:
-    """The probability that the kriging's mean fails. The ``margins`` of this estimate are scores."""
-    sampled = by_importance(candidates.points, candidates.scores, candidates.log_ratios)
+def _foreseen(surrogate: KrigingSurrogate, candidates: Candidates, rng: Rng) -> tuple[Array, Array, Array, float]:
+    """All that ``_on_kriging`` needs."""
+    return candidates.points, candidates.scores, candidates.log_ratios, _kriging_error(surrogate, candidates, rng)
+
+
+def _on_kriging(points: Array, scores: Array, log_ratios: Array, error: float) -> Estimate:
+    """The probability that the kriging's mean fails, from candidates. The ``margins`` of this estimate are scores."""
+    sampled = by_importance(points, scores, log_ratios)
     # Its problems, details and curve would speak of runs, which these are not.
     found = Estimate(
         sampled.probability, sampled.cv, sampled.interval, sampled.points, sampled.margins, sampled.weights
     )
-    error = _kriging_error(surrogate, candidates, rng)
     if not found.probability:
         found.problems.append("the kriging foresees no failure, but cannot rule one out; raise the budget, or use auto")
     elif found.probability < 1:
@@ -162,18 +165,33 @@ class ActiveKriging(KrigingEvent):
     budget: Annotated[Count, Field(le=MAX_RUNS)] | None = None
     """The most model calls; by default 200."""
     size: Count | None = None
-    """Runs in each batch; by default a twentieth of the budget, and at least 4."""
+    """Runs in each batch; by default the study's `batch`, or a twentieth of the budget and at least 4."""
+
+    def _schedule(self, dimension: int, budget: int, batch: int | None, earlier_calls: int = 0) -> Schedule:
+        """``earlier_calls`` are those of a stratum's pilot."""
+        least = smallest_design(dimension)
+        first = max(least, budget // _DESIGN_DIVISOR)
+        if self.size:
+            return Schedule(first, self.size, OWN_SIZE)
+        if not batch:
+            return Schedule(first, max(SMALLEST_BATCH, (earlier_calls + budget) // _BATCH_DIVISOR))
+        runs = budget - reserve_for(dimension, budget)
+        return fitted_schedule(runs, batch, first=first, least_first=least, fewest_batches=_FEWEST_BATCHES)
+
+    def rounds(self, dimension: int, budget: int, batch: int | None) -> Rounds:
+        return self._schedule(dimension, budget, batch).rounds(budget - reserve_for(dimension, budget))
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         limit.between_printed = True
-        surrogate = KrigingSurrogate(limit, max(smallest_design(limit.dimension), limit.left // _DESIGN_DIVISOR), rng)
-        batch = self.size or max(SMALLEST_BATCH, limit.budget // _BATCH_DIVISOR)
+        first, batch, _ = self._schedule(limit.dimension, limit.left, limit.batch, limit.calls)
+        surrogate = KrigingSurrogate(limit, first, rng)
         if limit.model.stochastic and _is_random(limit, surrogate):
             return _with_noise(limit, surrogate, batch, rng)
 
         rounds, candidates = self._enrich(limit, surrogate, batch, rng)
         candidates = _last_candidates(candidates, rng)
-        found = _on_kriging(surrogate, candidates, rng)
+        # The search for other regions starts from this estimate.
+        found = _on_kriging(*limit.recall(_foreseen(surrogate, candidates, rng)))
         found.stages = rounds
         found.margins = _stand_in_margins(surrogate, found.points)
         if found.probability:
@@ -191,9 +209,9 @@ class ActiveKriging(KrigingEvent):
         settled_rounds = 0
         while True:
             candidates = surrogate.candidates(_ROUND_CANDIDATES)
-            found = _on_kriging(surrogate, candidates, rng)
-            rounds.append(Round(limit.calls, found.probability, found.cv))
-            is_settled = self.target_cv and found.cv < self.target_cv and _has_failing_runs(surrogate)
+            found = _on_kriging(*_foreseen(surrogate, candidates, rng))
+            rounds.append(Round(limit.calls, *limit.recall((found.probability, found.cv))))
+            is_settled = self.target_cv and rounds[-1].cv < self.target_cv and _has_failing_runs(surrogate)
             settled_rounds = settled_rounds + 1 if is_settled else 0
             if not limit.spendable or settled_rounds >= _SETTLED_ROUNDS:
                 return rounds, candidates

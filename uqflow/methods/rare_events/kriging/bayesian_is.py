@@ -14,6 +14,7 @@ from pydantic import Field
 
 from uqflow.errors import StudyError
 from uqflow.methods.base import Forecast, Plan
+from uqflow.methods.batches import Rounds
 from uqflow.methods.rare_events.details import DefensivePart
 from uqflow.methods.rare_events.estimate import Estimate
 from uqflow.methods.rare_events.event import LimitState
@@ -64,10 +65,11 @@ def second_stage(
 ) -> Estimate:
     """Spend the runs that are left on importance sampling. The shares are those of ``Candidates.choose``."""
     kept = max(limit.spendable, limit.left - limit.left // 2)  # a small sample cannot spare the whole reserve
-    chosen = candidates.choose(limit.left, rng, source_share, true_share).shortened(kept)
-    found = chosen.estimate(chosen.points, limit(chosen.points))
+    chosen = limit.recall(candidates.choose(limit.left, rng, source_share, true_share).shortened(kept))
     eps = true_share / (1 - true_share) * np.exp(candidates.log_normaliser)
-    found.details.defence = DefensivePart(true_share, eps)
+    defence = DefensivePart(*limit.recall((true_share, eps)))
+    found = chosen.estimate(limit(chosen.points))
+    found.details.defence = defence
     return found
 
 
@@ -86,9 +88,15 @@ class BayesianIs(KrigingEvent):
     def least_budget(self, dimension: int) -> int:
         return max(super().least_budget(dimension), (self.size or 0) + _SMALLEST_SECOND_STAGE)
 
+    def _design_size(self, dimension: int, budget: int) -> int:
+        largest = min(_DESIGN_PER_INPUT * dimension + _DESIGN_BASE, _LARGEST_DESIGN)
+        return self.size or min(budget // _DESIGN_DIVISOR, largest)
+
+    def rounds(self, dimension: int, budget: int, batch: int | None) -> Rounds:
+        return Rounds(2, self._design_size(dimension, budget))
+
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
-        largest_design = min(_DESIGN_PER_INPUT * limit.dimension + _DESIGN_BASE, _LARGEST_DESIGN)
-        surrogate = KrigingSurrogate(limit, self.size or min(limit.left // _DESIGN_DIVISOR, largest_design), rng)
+        surrogate = KrigingSurrogate(limit, self._design_size(limit.dimension, limit.left), rng)
         true_share = self.defensive_share
         if true_share is None:
             true_share = min(_MOST_DEFENCE, _LEAST_DEFENCE * surrogate.error_ratio() ** _DEFENCE_POWER)

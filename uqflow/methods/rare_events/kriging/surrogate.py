@@ -25,8 +25,6 @@ from uqflow.numerics.weights import normalised
 
 MAX_DIMENSION, MAX_RUNS = 50, 1000
 """Bounds on cost: a fit has a length to find for each input, and each of its steps grows with the cube of the runs."""
-SMALLEST_BATCH = 4
-"""By default. Each batch costs a fit, and a smaller one leaves parallel workers idle."""
 _DESIGN_PER_INPUT, _DESIGN_BASE = 2, 6
 """A fit has a slope and a length for each input, and a few runs more make its errors measurable."""
 _BUDGET_PER_INPUT, _BUDGET_BASE = 4, 20
@@ -46,8 +44,9 @@ _PARTICLES = 500
 """For finding where it may fail: a quarter of a network's, since each needs a variance, which is slow."""
 _LEAST_WIDENING, _UNSURE_SHARE = 1.5, 0.02
 """Errors are widened by at least 1.5, and until 2% of the candidates lie within one of them from the limit."""
-_BATCH_CANDIDATES = 300
-"""A batch is chosen among this many, at a cost that grows with their square."""
+_BATCH_CANDIDATES, _CANDIDATES_PER_RUN = 300, 6
+"""A batch is chosen among this many, at a cost that grows with their square; and the study's batch, if it is large,
+among so many for each run, or there would be no choice left to make."""
 _JITTER = 1e-12
 """A share of the prior variance that is above the rounding errors of a conditional one."""
 
@@ -87,7 +86,7 @@ class KrigingSurrogate:
     def __init__(self, limit: LimitState, size: int, rng: Rng) -> None:
         """Run a first design of this size, and fit it."""
         self.limit, self.rng, dimension = limit, rng, limit.dimension
-        self.points = first_design(size, dimension, rng)
+        self.points = limit.recall(first_design(size, dimension, rng))
         self.margins = limit(self.points)
         self.scaling = Scaling(
             np.zeros(dimension, dtype=int), np.zeros(dimension), np.zeros(dimension), np.full(dimension, _INPUT_SCALE)
@@ -153,7 +152,8 @@ class KrigingSurrogate:
         the batch is built greedily: each point has the largest sum over j of that share of j's first variance, times
         the probability that is at stake at j.
         """
-        rows, masses = unsure_rows(candidates, _BATCH_CANDIDATES, self.rng)
+        among = max(_BATCH_CANDIDATES, _CANDIDATES_PER_RUN * min(size, self.limit.batch or 0))
+        rows, masses = unsure_rows(candidates, among, self.rng)
         points = candidates.points[rows]
         stakes = masses * np.exp(_log_misjudged(candidates)[rows])
         covariance = self.gp.covariance(points) / self.gp.variance
@@ -167,7 +167,7 @@ class KrigingSurrogate:
             best = int(np.nan_to_num(gains).argmax())
             chosen.append(best)
             covariance = covariance - np.outer(covariance[best], covariance[best]) / variances[best]
-        self._learn(points[chosen])
+        self._learn(self.limit.recall(points[chosen]))
 
     def _learn(self, points: Array) -> None:
         self.points = np.vstack([self.points, points])

@@ -7,21 +7,23 @@ on a few rounds of trajectories. Those that follow, steered by the tuned xi, alo
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field
 
 from uqflow.errors import StepError, StudyError, listing
-from uqflow.methods.base import Forecast, Plan
+from uqflow.methods.base import Context, Forecast, Plan
 from uqflow.methods.rare_events.details import Stage
 from uqflow.methods.rare_events.estimate import Estimate
 from uqflow.methods.rare_events.pdmp.missions import estimate_mission
 from uqflow.methods.rare_events.rare_event import RareEvent
+from uqflow.models.model import Model
 from uqflow.numerics.arrays import Rng
 from uqflow.options import Count
 from uqflow.pdmp.committor import MAX_REGIMES
-from uqflow.pdmp.model import ProcessModel
 from uqflow.pdmp.routes import find_routes, inputs_that_decide, inputs_used
 from uqflow.pdmp.steering import Steering
 from uqflow.pdmp.trajectories import simulate
@@ -71,9 +73,9 @@ class GraphIs(RareEvent):
             )
         return super().plan(plan)
 
-    def mission(self, model: ProcessModel, budget: int, rng: Rng) -> tuple[Estimate, int]:
+    def mission(self, context: Context, budget: int) -> tuple[Estimate, int]:
         """If the process has uncertain inputs, first search their tails for other routes to failure."""
-        system = model.system
+        model, rng, system = context.model, context.rng, context.model.process.system
         if not (names := inputs_used(system)):
             return self._steered(model, Steering(system, self.committor), budget, rng)
         try:
@@ -95,14 +97,15 @@ class GraphIs(RareEvent):
             )
         return found, calls
 
-    def _steered(self, model: ProcessModel, steering: Steering, budget: int, rng: Rng) -> tuple[Estimate, int]:
+    def _steered(self, model: Model, steering: Steering, budget: int, rng: Rng) -> tuple[Estimate, int]:
         """Tune the steering, and spend the rest of the budget on the estimate."""
         size = self.size or min(budget // _ROUND_DIVISOR, _LARGEST_ROUND)
-        rounds = []
+        system, rounds = model.process.system, []
         for _ in range(self._rounds):
-            trajectories = simulate(model.system, size, rng, steering.policy(), exposures=True)
+            trajectories = simulate(system, size, rng, steering.policy(), exposures=True)
             steering.learn(trajectories)
             rounds.append(Round(size, int(trajectories.failed.sum())))
+        steering = _recalled(steering, model)
         on_tuning = self._rounds * size
         found, done = estimate_mission(model, budget - on_tuning, rng, steering, self.target_cv)
         found.stages = rounds
@@ -111,3 +114,10 @@ class GraphIs(RareEvent):
         if weights and weights.variance_ratio:  # compare at the trajectories really simulated, the tuning's too
             weights.variance_ratio *= (budget - on_tuning) / (done + on_tuning)
         return found, done + on_tuning
+
+
+def _recalled(steering: Steering, model: Model) -> Steering:
+    """The ledger finds a chunk by the steering's description, to the last bit, so it is recalled as that text."""
+    text = json.dumps(steering.described()).encode()
+    recalled = model.recall(np.frombuffer(text, dtype=np.uint8)).astype(np.uint8).tobytes()
+    return steering if recalled == text else Steering.from_description(model.process.system, json.loads(recalled))

@@ -16,8 +16,9 @@ import numpy as np
 from uqflow.methods import charts
 from uqflow.methods.rare_events.details import FailureCauses, FailureSequence, TrajectoryWeights
 from uqflow.methods.rare_events.estimate import FEWEST_HITS, Estimate, binomial, log_interval
+from uqflow.models.model import Model
 from uqflow.numerics.arrays import Array, Rng
-from uqflow.pdmp.model import CHUNK, ProcessModel, sums
+from uqflow.pdmp.model import CHUNK, sums
 from uqflow.pdmp.steering import Steering
 from uqflow.pdmp.system import System
 from uqflow.pdmp.trajectories import DRAWN, Trajectories, simulate
@@ -59,7 +60,7 @@ class _Sums(NamedTuple):
 
 
 def estimate_mission(
-    model: ProcessModel, size: int, rng: Rng, steering: Steering | None = None, target_cv: float | None = None
+    model: Model, size: int, rng: Rng, steering: Steering | None = None, target_cv: float | None = None
 ) -> tuple[Estimate, int]:
     """The estimate from up to ``size`` trajectories, and how many it took.
 
@@ -68,20 +69,20 @@ def estimate_mission(
     later_chunks = max(0, size // CHUNK - 1)
     done = size - later_chunks * CHUNK
     policy = steering.policy() if steering else None
-    trajectories = simulate(model.system, done, rng, policy)
+    trajectories = simulate(model.process.system, done, rng, policy)
     totals = _Sums.named(sums(trajectories))
-    seeds = rng.integers(_SEEDS, size=later_chunks)
+    seeds = model.recall(rng.integers(_SEEDS, size=later_chunks))  # a simulation draws more or less as rounding falls
     while len(seeds) and not totals.meet(target_cv):
         count = max(_FEWEST_CHUNKS, done // CHUNK // 2) if target_cv else len(seeds)
         batch, seeds = seeds[:count], seeds[count:]
-        totals = totals.followed_by(_Sums.named(model.chunks(batch, steering)))
+        totals = totals.followed_by(_Sums.named(model.process.chunks(batch, steering)))
         done += CHUNK * len(batch)
 
     if policy is None:
         found = binomial(int(totals.hits.sum()), done, np.empty(0), np.empty(0))
     else:
         found = _weighted_estimate(totals, done, size)
-    found.details.causes = _causes(model.system, trajectories)
+    found.details.causes = _causes(model.process.system, trajectories)
     found.trajectories = trajectories
     return found, done
 

@@ -105,7 +105,7 @@ class RandomWalk(_Stepping):
         return np.where(taken[:, None], tried, points)
 
 
-_BUILT_IN: dict[str, type[Kernel]] = {
+BUILT_IN: dict[str, type[Kernel]] = {
     "conditional": Conditional,
     "componentwise": Componentwise,
     "random_walk": RandomWalk,
@@ -114,11 +114,11 @@ _BUILT_IN: dict[str, type[Kernel]] = {
 
 def load_kernel(name: str) -> type[Kernel]:
     """A built-in kernel's class, or a plugin's."""
-    if name in _BUILT_IN:
-        return _BUILT_IN[name]
+    if name in BUILT_IN:
+        return BUILT_IN[name]
     points = entry_points.installed(GROUP)
     if name == "vae" and name not in points:
         raise StudyError("the vae kernel is a plugin; in uqflow's checkout, run: pip install ./plugins/uqflow-vae")
     if name not in points:
-        raise StudyError(unknown("kernel", name, [*_BUILT_IN, *points]))
+        raise StudyError(unknown("kernel", name, [*BUILT_IN, *points]))
     return entry_points.load(points[name])

@@ -8,12 +8,13 @@ from pydantic import Field
 
 from uqflow.errors import StudyError
 from uqflow.methods.base import Forecast, Plan
+from uqflow.methods.batches import Rounds
 from uqflow.methods.rare_events.estimate import Estimate
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.methods.rare_events.rare_event import RareEvent
 from uqflow.methods.rare_events.subset.estimator import subset_estimate
-from uqflow.methods.rare_events.subset.kernels import Kernel, load_kernel
-from uqflow.methods.rare_events.subset.simulation import SMALLEST_LEVEL, SubsetSimulation
+from uqflow.methods.rare_events.subset.kernels import BUILT_IN, Kernel, load_kernel
+from uqflow.methods.rare_events.subset.simulation import SMALLEST_LEVEL, SubsetSimulation, share_for, subset_rounds
 from uqflow.numerics.arrays import Rng
 from uqflow.options import Count, Number, parse
 
@@ -34,8 +35,8 @@ class Subset(RareEvent):
     """conditional, componentwise, random_walk, or a plugin's, such as vae."""
     kernel_options: dict[str, Any] = {}
     """For a plugin's kernel."""
-    share: Annotated[Number, Field(ge=0.01, le=0.5)] = 0.1
-    """The part of each level that starts the next."""
+    share: Annotated[Number, Field(ge=0.01, le=0.5)] | None = None
+    """The part of each level that starts the next; by default 0.1, and up to 0.25 to fill the study's batch."""
     moves: Annotated[Count, Field(le=100)] = 1
     """Moves between one kept point of a chain and the next."""
 
@@ -59,6 +60,12 @@ class Subset(RareEvent):
         self._kernel()
         return super().plan(plan)
 
+    def _share(self, budget: int, batch: int | None) -> float:
+        return self.share or share_for(budget, batch, self.size)
+
+    def rounds(self, dimension: int, budget: int, batch: int | None) -> Rounds:
+        return subset_rounds(budget, self._share(budget, batch), self.size, self.moves)
+
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         simulation = SubsetSimulation(
             limit,
@@ -66,10 +73,11 @@ class Subset(RareEvent):
             limit.left,
             rng,
             size=self.size,
-            share=self.share,
+            share=self._share(limit.left, limit.batch),
             moves=self.moves,
             kernel=self._kernel(),
             reserve=limit.reserve,
+            recall=None if self.kernel in BUILT_IN else limit.recall,
         ).run()
         found = subset_estimate(simulation)
         is_too_slow = self.kernel == "random_walk" and limit.dimension > _WALK_DIMENSIONS_PER_MOVE * self.moves

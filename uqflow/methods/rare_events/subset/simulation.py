@@ -14,18 +14,25 @@ cannot hold a budget, take other kernels, or give an interval that allows for th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from uqflow.methods.batches import Rounds, Task, side_by_side
 from uqflow.methods.rare_events.subset.kernels import Conditional, Kernel
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.options import Options
 
 SMALLEST_LEVEL = 40
 """At the usual share of 0.1, this many points leave only four seeds."""
+USUAL_SHARE, _LARGEST_SHARE = 0.1, 0.25
+"""A level has a chain for each seed, and a round moves each chain once. So the study's batch raises the share: at its
+bound a decade of probability takes 5 rounds in place of 9, and the error is about the same (benchmarks/batch.py)."""
+_USUAL_DECADES = 4
+"""Forecasts are for a probability of 1e-4."""
 _LEAST_MASS = 1e-30
 """Levels stop here, since an event that cannot happen would otherwise draw them on for ever."""
 _FIRST_LEVEL_DIVISOR, _SMALL_FIRST_LEVEL_DIVISOR = 7, 3
@@ -96,7 +103,7 @@ class SubsetSimulation:
     rng: Rng
     size: int | None = None
     """Points in each level. By default the budget is shared among the levels."""
-    share: float = 0.1
+    share: float = USUAL_SHARE
     """Of each level, the part that seeds the next."""
     moves: int = 1
     """Of the kernel, between one kept point of a chain and the next."""
@@ -105,6 +112,8 @@ class SubsetSimulation:
     """If given, the goal is not the margin 0, but the ``quantile`` that is reached with this probability."""
     reserve: int = 0
     """Calls of the budget that are left unspent. They come off the last level, so the others keep their sizes."""
+    recall: Callable[[Array], Array] | None = None
+    """The model's, for a kernel whose moves rest on a fit."""
 
     levels: list[Level] = field(default_factory=list, init=False)
     calls: int = field(default=0, init=False)
@@ -122,33 +131,39 @@ class SubsetSimulation:
 
     def run(self) -> SubsetSimulation:
         """Add levels until the goal or the budget is reached. Called again with a larger budget, it goes on."""
+        side_by_side([self.task()], self.margin)
+        return self
+
+    def task(self) -> Task[None]:
+        """The same, for a caller that makes the runs."""
         if not self.levels:
-            self._start()
+            yield from self._start()
         while True:
             level = self.levels[-1]
             threshold = level.next_threshold(self.share)
             self._judge(level, threshold)
             if self.reached:
                 if self.size or self._spendable <= max(SMALLEST_LEVEL, _WORTH_EXTENDING * len(level.margins)):
-                    return self
-                self._extend(self._left)
+                    return
+                yield from self._extend(self._left)
             elif level.mass < _LEAST_MASS or not self._can_afford_a_level():
-                return self
+                return
             elif threshold is None or self._is_short_of_seeds(level, threshold):
-                self._extend(min(self._left, len(level.margins)))  # a flat level: look further before leaving it
+                # A flat level: look further before leaving it.
+                yield from self._extend(min(self._left, len(level.margins)))
             else:
                 level.kept = level.margins > threshold
-                self._add_level(threshold, self.size or self._next_size(level, threshold))
+                yield from self._add_level(threshold, self.size or self._next_size(level, threshold))
 
-    def _evaluate(self, points: Array) -> Array:
+    def _evaluate(self, points: Array) -> Task[Array]:
         self.calls += len(points)
-        return self.margin(points) if len(points) else np.empty(0)
+        return (yield points)
 
-    def _start(self) -> None:
-        if_small = min(self.budget // _SMALL_FIRST_LEVEL_DIVISOR, 2 * SMALLEST_LEVEL)
-        size = min(self.size or max(if_small, self.budget // _FIRST_LEVEL_DIVISOR), self._spendable)
+    def _start(self) -> Task[None]:
+        size = min(self.size or _first_level(self.budget), self._spendable)
         points = self.rng.standard_normal((size, self.dimension))
-        self.levels.append(Level(points, self._evaluate(points), -np.inf, 1.0, np.arange(size), np.arange(size)))
+        margins = yield from self._evaluate(points)
+        self.levels.append(Level(points, margins, -np.inf, 1.0, np.arange(size), np.arange(size)))
 
     def _judge(self, level: Level, next_threshold: float | None) -> None:
         """Mark the level's points that are in the goal as kept, and note whether they are enough to stop."""
@@ -191,7 +206,7 @@ class SubsetSimulation:
             ancestors = ancestors[level.parents]
         return ancestors
 
-    def _add_level(self, threshold: float, size: int) -> None:
+    def _add_level(self, threshold: float, size: int) -> Task[None]:
         """Start a chain from each kept point of the last level, and run them until they hold ``size`` points."""
         last = self.levels[-1]
         seeds = np.flatnonzero(last.kept)
@@ -203,20 +218,20 @@ class SubsetSimulation:
             Level(last.points[seeds], last.margins[seeds], threshold, mass, np.arange(len(seeds)), last.chains[seeds])
         )
         self.kernel.start(last.points[seeds], self._ancestors(), self.rng)
-        self._extend(min((size - len(seeds)) * self.moves, self._left))
+        yield from self._extend(min((size - len(seeds)) * self.moves, self._left))
 
-    def _extend(self, calls: int) -> None:
+    def _extend(self, calls: int) -> Task[None]:
         """Spend up to this many calls on enlarging the last level."""
         level, calls = self.levels[-1], min(calls, self._spendable)
         if len(self.levels) > 1:
-            self._lengthen_chains(level, max(1, calls // self.moves))
+            yield from self._lengthen_chains(level, max(1, calls // self.moves))
             return
         more = self.rng.standard_normal((calls, self.dimension))
         level.points = np.vstack([level.points, more])
-        level.margins = np.append(level.margins, self._evaluate(more))
+        level.margins = np.append(level.margins, (yield from self._evaluate(more)))
         level.chains = level.parents = np.arange(len(level.points))
 
-    def _lengthen_chains(self, level: Level, wanted: int) -> None:
+    def _lengthen_chains(self, level: Level, wanted: int) -> Task[None]:
         """Add ``wanted`` points. The chains go in step, so that each move is one batch of runs."""
         ends = level.chain_ends()
         points, margins = level.points[ends], level.margins[ends]  # the chains' present states
@@ -224,7 +239,8 @@ class SubsetSimulation:
         acceptances = []
         while wanted > 0:
             chains = np.arange(min(wanted, len(points)))
-            acceptances += [self._move(points, margins, chains, level.threshold) for _ in range(self.moves)]
+            for _ in range(self.moves):
+                acceptances.append((yield from self._move(points, margins, chains, level.threshold)))
             all_points.append(points[chains])
             all_margins.append(margins[chains])
             all_chains.append(chains)
@@ -234,11 +250,13 @@ class SubsetSimulation:
         level.chains = np.concatenate(all_chains)
         level.acceptance = float(np.mean(acceptances))
 
-    def _move(self, points: Array, margins: Array, chains: Array, threshold: float) -> float:
+    def _move(self, points: Array, margins: Array, chains: Array, threshold: float) -> Task[float]:
         """Move the first few ``chains`` once, in place, and return the share of them that did move."""
         tried = self.kernel.move(points[chains], chains, self.rng)
+        if self.recall:
+            tried = self.recall(tried)
         changed = np.flatnonzero((tried != points[chains]).any(axis=1))[: self._spendable]
-        tried_margins = self._evaluate(tried[changed])
+        tried_margins = yield from self._evaluate(tried[changed])
         in_level = tried_margins > threshold
         accepted = changed[in_level]
         points[accepted] = tried[accepted]
@@ -246,6 +264,27 @@ class SubsetSimulation:
         acceptance = len(accepted) / len(chains)
         self.kernel.adapt(acceptance)
         return acceptance
+
+
+def _first_level(budget: int) -> int:
+    if_small = min(budget // _SMALL_FIRST_LEVEL_DIVISOR, 2 * SMALLEST_LEVEL)
+    return max(if_small, budget // _FIRST_LEVEL_DIVISOR)
+
+
+def share_for(budget: int, batch: int | None, size: int | None = None) -> float:
+    """The share that gives a level about as many chains as the study's batch has runs, as far as is safe."""
+    return float(np.clip((batch or 0) / (size or _first_level(budget)), USUAL_SHARE, _LARGEST_SHARE))
+
+
+def subset_rounds(
+    budget: int, share: float, size: int | None = None, moves: int = 1, decades: float = _USUAL_DECADES
+) -> Rounds:
+    """A forecast: level 0, and then a round for each move of the chains, in as many levels as the budget allows."""
+    first = size or _first_level(budget)
+    affordable = (budget - first) / ((size or SMALLEST_LEVEL) * (1 - share) * moves)
+    levels = max(0.0, min(affordable, decades / -math.log10(share) - 1))
+    number = 1 + round(levels * math.ceil(1 / share - 1) * moves)
+    return Rounds(number, round(share * size) if size else max(1, (budget - first) // number))
 
 
 def _foreseen_index(level: Level, threshold: float, mass: float) -> float:
