@@ -108,6 +108,4 @@ def _own_size_warnings(study: Study, cured: Mapping[str, Forecast], workers: int
     others = {name: forecast for name, forecast in cured.items() if name not in held}
     if not held or _turns(study, others, workers) >= _WORTH_SAYING * _turns(study, cured, workers):
         return []
-    return [
-        f"The 'size' of {listing(held)} would leave many of the {workers:,} workers idle; remove it, and set 'batch'."
-    ]
+    return [f"The 'size' of {listing(held)} would leave many of the {workers:,} workers idle; raise it to {workers}."]

@@ -58,7 +58,7 @@ def fitted_schedule(runs: int, batch: int, *, first: int, least_first: int, fewe
     least = min(batch, SMALLEST_BATCH)
     size = max(least, min(batch, runs // (1 + fewest_batches)))
     first = min(runs, max(least_first, min(whole_batches(first, size), runs - fewest_batches * size)))
-    size = max(least, min(size, (runs - first) // fewest_batches))
+    size = max(least, min(size, math.ceil((runs - first) / fewest_batches)))
     if size == batch:
         return Schedule(first, size)
     return Schedule(first, size, "larger rounds would be too few to learn from; a larger budget allows them")

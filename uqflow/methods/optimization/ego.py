@@ -218,10 +218,14 @@ class Ego(Method):
         if not trials.is_feasible.any():
             raise trials.infeasible_error()
         costs = np.where(trials.is_feasible, trials.costs, np.inf)
-        before_last_batch = costs[: -len(trials.batches[-1])]
+        last_runs = len(trials.batches[-1])
+        if context.batch:  # what the budget leaves for the last batch may be too little to show anything
+            last_runs = max(last_runs, self._schedule(dimension, search_budget, context.batch).batch)
+        before_last_batch = costs[:-last_runs]
         late_gain = before_last_batch.min(initial=np.inf) - costs.min()
         if late_gain > LATE_GAIN * np.nanstd(trials.values) and not is_exhaustive and not warnings:
-            warnings.append("The last batch still improved the result notably; raise the budget.")
+            cure = "raise the budget, or lower 'batch'" if context.batch else "raise the budget"
+            warnings.append(f"The last batch still improved the result notably; {cure}.")
         return trials.result(np.array([costs.argmin()]), warnings)
 
     def _confirming_runs(self, dimension: int) -> int:

@@ -60,7 +60,7 @@ _SHARE_RISK = 0.2
 """The failing share is taken at its lower 80% bound. A stricter one would let real regions pass on so few runs."""
 _TELLING_MISSES = 3
 """If more draws than this are all safe, the failing run was a speck, not a region."""
-_KEPT_TO_WEIGH = 8
+_KEPT_TO_WEIGH, _MOST_LEADS = 8, 3
 """Runs that following leaves for the three directions that it tries, for bisection, and for a draw or two."""
 _ROUGH = 0.15
 """Over this coefficient of variation, an estimate may also be far off in the region that it did find."""
@@ -167,11 +167,18 @@ class _Search:
     found: Estimate
     negligible: float
     rng: Rng
+    _promised: int = 0
+    """The most runs that the leads now being followed will take."""
 
     @property
     def radius(self) -> float:
         """A half-space further than this from the origin is negligible."""
         return -float(ndtri(max(self.negligible, LOG_GUARD)))
+
+    @property
+    def _distances(self) -> Array:
+        """Those at which the event may be found to begin. They fall from the radius."""
+        return np.append(self.radius, -ndtri(np.minimum(self.negligible * _MULTIPLES[1:], 0.5)))
 
     def run(self) -> Region | None:
         limit = self.limit
@@ -184,30 +191,38 @@ class _Search:
         suspects = limit.recall(np.array(self._suspects(probes, margins, usual), dtype=int)).tolist()
         if suspects and margins[suspects[0]] >= 0 and not self._can_follow(probes[suspects[0]]):
             return Region(probes[suspects[0]], None)
-        for row in suspects:
-            for direction in self._follow(probes[row], margins[row]):
-                if direction is not None and (region := self._weigh(direction)):
-                    return region
+        for direction in self._follow(probes[suspects], margins[suspects]):
+            if direction is not None and (region := self._weigh(direction)):
+                return region
         return self._known_region() if self.found.cv > _ROUGH else None
 
-    def _follow(self, probe: Array, margin: float) -> Iterator[Array | None]:
-        """A failing direction, or None, from each of the two kinds of lead.
+    def _follow(self, probes: Array, margins: Array) -> Iterator[Array | None]:
+        """A failing direction, or None, from each kind of lead of each probe.
 
-        The second is only tried if the first has shown no region. With the study's batch they share their rounds, if
-        there are runs enough for both.
+        Each is sought only once those before have shown no region; or, with the study's batch, all in two rounds.
         """
-        tasks = [self._lead_on(leads(probe, margin)) for leads in (self._by_putting_back, self._by_gradient)]
-        if self.limit.batch and self.limit.left >= np.count_nonzero(probe) + len(probe) + _KEPT_TO_WEIGH:
-            yield from side_by_side(tasks, self.limit)
+        tasks = [
+            self._lead_on(leads_from(probe, margin))
+            for probe, margin in zip(probes, margins, strict=True)
+            for leads_from in (self._by_putting_back, self._by_gradient)
+        ]
+        if self.limit.batch:
+            yield from self._together(*tasks)
         else:
-            yield from map(self._alone, tasks)
+            for task in tasks:
+                yield from self._together(task)
 
     def _lead_on(self, leads: Task[list[Array]]) -> Task[Array | None]:
         return (yield from self._failing((yield from leads)))
 
-    def _alone(self, task: Task[Found]) -> Found:
-        (found,) = side_by_side([task], self.limit)
+    def _together(self, *tasks: Task[Found]) -> list[Found]:
+        found = side_by_side(tasks, self.limit)
+        self._promised = 0
         return found
+
+    @property
+    def _free(self) -> int:
+        return self.limit.left - self._promised
 
     def _known_region(self) -> Region | None:
         """Chains that stumble on a region late give it far too little weight, so weigh the one that is known too."""
@@ -215,8 +230,8 @@ class _Search:
         if not len(found.points) or self.limit.left <= _KEPT_TO_WEIGH:
             return None
         deepest = found.points[found.margins.argmax()]
-        by_gradient = self._alone(self._by_gradient(deepest, self.limit(deepest[None])[0]))
-        direction = self._alone(self._failing([found.weights @ found.points, *by_gradient]))
+        (by_gradient,) = self._together(self._by_gradient(deepest, self.limit(deepest[None])[0]))
+        (direction,) = self._together(self._failing([found.weights @ found.points, *by_gradient]))
         return None if direction is None else self._weigh(direction)
 
     def _can_follow(self, probe: Array) -> bool:
@@ -257,9 +272,9 @@ class _Search:
         return rows[:_MOST_FOLLOWED]
 
     def _failing(self, leads: list[Array]) -> Task[Array | None]:
-        """Of these directions, the best in which the event happens within the radius."""
+        """Of these directions, the best in which the event happens at its ``_first_distance``."""
         tried = _unit(np.reshape([lead for lead in leads if lead.any()], (-1, self.limit.dimension)))[: self.limit.left]
-        margins = yield self.radius * tried
+        margins = yield self._distances[[self._first_distance(direction) for direction in tried]][:, None] * tried
         return tried[margins.argmax()] if (margins >= 0).any() else None
 
     def _by_putting_back(self, probe: Array, margin: float) -> Task[list[Array]]:
@@ -268,9 +283,11 @@ class _Search:
         If there are more inputs than runs to spare, they are put back in blocks.
         """
         moved = np.flatnonzero(probe)
-        count = min(len(moved), self.limit.left - _KEPT_TO_WEIGH)
+        count = min(len(moved), self._free - _KEPT_TO_WEIGH)
         if count < 2:
-            return [probe]
+            self._promised += 1
+            return [probe] if self._free >= 0 else []
+        self._promised += count + _MOST_LEADS
         parts = np.zeros((count, len(probe)))  # each row is one block's share of the probe
         parts[np.arange(len(moved)) % count, moved] = probe[moved]
         margins = yield probe - parts
@@ -282,18 +299,36 @@ class _Search:
     def _by_gradient(self, probe: Array, margin: float) -> Task[list[Array]]:
         """The lead to a region that is bounded by a plane, however many inputs it takes."""
         dimension = self.limit.dimension
-        if not np.isfinite(margin) or self.limit.left < dimension + _KEPT_TO_WEIGH:
+        if not np.isfinite(margin) or self._free < dimension + _KEPT_TO_WEIGH:
             return []
+        self._promised += dimension + 1
         return [_scaled_differences(margin, (yield probe - _STEP * np.eye(dimension)))]
 
+    def _explained(self, direction: Array, distance: float) -> tuple[float, float]:
+        """The estimate's probability in the half-space past this distance, and the most that it could account for."""
+        found = self.found
+        counted = float(found.weights[found.points @ direction >= distance].sum())
+        most = _EXPLAINED_FACTOR * counted + _EXPLAINED_POINTS * found.weights.max(initial=0) + self.negligible
+        return counted, most
+
+    def _first_distance(self, direction: Array) -> int:
+        """Which of the distances a direction is tried at: the radius.
+
+        With the study's batch it is the furthest whose half-space the estimate does not explain. A safe run there
+        saves the rounds of a bisection that could find only a region that is known.
+        """
+        if not self.limit.batch:
+            return 0
+        is_news = [ndtr(-distance) > self._explained(direction, distance)[1] for distance in self._distances]
+        return is_news.index(True) if any(is_news) else len(is_news) - 1
+
     def _distance(self, direction: Array) -> float:
-        """About where the event begins along a direction in which it happens at the radius.
+        """About where the event begins along a direction in which it happens at its ``_first_distance``.
 
         It is found by bisection; or, with the study's batch and runs to spare, by trying several distances at once.
         """
-        limit = self.limit
-        distances = -ndtri(np.minimum(self.negligible * _MULTIPLES, 0.5))  # they fall from the radius
-        low, high = 1, len(distances)  # the first safe one is among low, ..., high
+        limit, distances = self.limit, self._distances
+        low, high = self._first_distance(direction) + 1, len(distances)  # the first safe one is among low, ..., high
         while low < high and limit.left:
             to_spare = (limit.left - _WEIGHING_RUNS) // 2
             count = max(1, min(limit.batch or 1, high - low, to_spare))
@@ -305,10 +340,9 @@ class _Search:
 
     def _weigh(self, direction: Array) -> Region | None:
         """The region in this direction, if it holds clearly more probability than the estimate has there."""
-        found, distance = self.found, self._distance(direction)
+        distance = self._distance(direction)
         half_space = float(ndtr(-distance))
-        counted = float(found.weights[found.points @ direction >= distance].sum())
-        explained = _EXPLAINED_FACTOR * counted + _EXPLAINED_POINTS * found.weights.max(initial=0) + self.negligible
+        counted, explained = self._explained(direction, distance)
         if half_space <= explained:
             return None
         size = min(_WEIGHING_RUNS, self.limit.left)
