@@ -177,7 +177,8 @@ class ReplayedModel(Model):
     def recall(self, choice: Choice) -> Choice:
         parts = list(choice) if isinstance(choice, tuple) else [choice]
         entry = self.trail.next_recorded()
-        if entry and entry.kind == "choice" and len(entry.arrays) == len(parts) and self.trail.can_follow(entry):
+        is_alike = entry and [array.ndim for array in entry.arrays] == [np.ndim(part) for part in parts]
+        if entry and entry.kind == "choice" and is_alike and self.trail.can_follow(entry):
             self.trail.follow(entry)
             self.rng.bit_generator.state = entry.rng_state
             return _like(choice, entry.arrays)

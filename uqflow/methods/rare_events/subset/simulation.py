@@ -31,8 +31,9 @@ SMALLEST_LEVEL = 40
 USUAL_SHARE, _LARGEST_SHARE = 0.1, 0.25
 """A level has a chain for each seed, and a round moves each chain once. So the study's batch raises the share: at its
 bound a decade of probability takes 5 rounds in place of 9, and the error is about the same (benchmarks/batch.py)."""
-_USUAL_DECADES = 4
-"""Forecasts are for a probability of 1e-4."""
+_USUAL_DECADES, _UNEVEN_LEVELS = 4, 1.25
+"""Forecasts are for a probability of 1e-4. Levels that share a budget have longer chains wherever one is larger than
+the last, and the final one takes what is left: that costs as many rounds as a quarter more levels."""
 _LEAST_MASS = 1e-30
 """Levels stop here, since an event that cannot happen would otherwise draw them on for ever."""
 _FIRST_LEVEL_DIVISOR, _SMALL_FIRST_LEVEL_DIVISOR = 7, 3
@@ -282,7 +283,8 @@ def subset_rounds(
     """A forecast: level 0, and then a round for each move of the chains, in as many levels as the budget allows."""
     first = size or _first_level(budget)
     affordable = (budget - first) / ((size or SMALLEST_LEVEL) * (1 - share) * moves)
-    levels = max(0.0, min(affordable, decades / -math.log10(share) - 1))
+    needed = decades / -math.log10(share)
+    levels = max(0.0, min(affordable, needed - 1 if size else _UNEVEN_LEVELS * needed))
     number = 1 + round(levels * math.ceil(1 / share - 1) * moves)
     return Rounds(number, round(share * size) if size else max(1, (budget - first) // number))
 
