@@ -5,7 +5,7 @@ import os
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ TOLERANCE = 0.1
 """A number with no interval is wrong if it is further than this share from the truth."""
 MOST_SILENT_MISSES = 0.07
 MOST_BENIGN_WARNINGS = 0.1
+LARGE_BATCH = 48
 
 NORMAL = {"distribution": "normal", "mean": 0, "std": 1}
 UNIFORM = {"distribution": "uniform", "min": 0, "max": 1}
@@ -80,6 +81,11 @@ class Cell:
     @property
     def name(self):
         return f"{self.method}{f' ({self.variant})' if self.variant else ''}: {self.feature}"
+
+
+def in_large_batches(cell):
+    """The same cell in a study for many workers."""
+    return replace(cell, study={**cell.study, "batch": LARGE_BATCH}, variant=f"batch {LARGE_BATCH}")
 
 
 @dataclass

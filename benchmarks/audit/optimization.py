@@ -4,7 +4,7 @@ import inspect
 
 import numpy as np
 
-from audit.cell import NORMAL, STEP, UNIFORM, Cell, Claim, near
+from audit.cell import NORMAL, STEP, UNIFORM, Cell, Claim, in_large_batches, near
 
 RNG = np.random.default_rng(0)
 """Each repeat's copy of a stochastic function has one of its own."""
@@ -54,3 +54,4 @@ CELLS = [
     cell("noise", SQUARE, noisy_bowl, NO_LUCKY_DRAW, budget=40, repeats=200),
     cell("a noisy constraint", SQUARE, noisy_constraint, [near("value", 2)], budget=40, constraints=["stress < 1"]),
 ]
+CELLS += [in_large_batches(own) for own in CELLS]

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import integrate, optimize, stats
 
-from audit.cell import NORMAL, Cell, within
+from audit.cell import NORMAL, Cell, in_large_batches, within
 
 sf, cdf, pdf, isf = stats.norm.sf, stats.norm.cdf, stats.norm.pdf, stats.norm.isf
 TWO = {"a": NORMAL, "b": NORMAL}
@@ -279,3 +279,20 @@ CELLS += [
 ]
 CELLS += [quantile_cell(output) for output in [BENIGN, *MAIN]]
 CELLS += [expectation_cell(output) for output in [BENIGN, *EVERY] if "failures" not in output.feature]
+
+_HIDDEN_REGIONS = [
+    o for o in CONTINUOUS if o.feature.startswith(("a threshold", "two ways", "a misleading", "failures"))
+]
+"""A batch changes how the probes are followed, which only these need."""
+IN_LARGE_BATCHES = [
+    Setting("form", {}, 100, _HIDDEN_REGIONS),
+    Setting("subset", {"budget": 1500}, 100, MAIN),
+    Setting("cross_entropy", {"budget": 3000}, 100, _HIDDEN_REGIONS),
+    Setting("active_kriging", {"budget": 200}, 15, MAIN),
+    Setting("auto", {"budget": 200}, 30, MAIN),
+]
+CELLS += [
+    in_large_batches(probability_cell(setting, output))
+    for setting in IN_LARGE_BATCHES
+    for output in [BENIGN, *setting.outputs]
+]
