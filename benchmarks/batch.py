@@ -19,7 +19,7 @@ from uqflow.models.blocks import BlockModel
 from uqflow.study.study import load_study
 
 BATCHES = (None, 48)
-REPEATS = int(os.environ.get("REPEATS", 40))
+REPEATS = int(os.environ.get("REPEATS", 12))
 
 
 @dataclass
@@ -65,14 +65,13 @@ def probabilities(cases):
 
 
 def auto():
-    probabilities((name, "auto", 200, REPEATS) for name in [*SMOOTH, "series of 5"])
+    probabilities((name, "auto", 200, REPEATS) for name in [*SMOOTH[1:], "kinked wedge, 3"])
 
 
 def others():
     kriging = [(name, "active_kriging", 200, REPEATS // 2) for name in ("concave, 2", "island, 4")]
-    names = ("concave, 2", "sum of exponentials, 20")
-    subset = [(name, "subset", budget, 10 * REPEATS) for name in names for budget in (800, 2000)]
-    probabilities([*kriging, *subset, ("concave, 2", "auto", 2000, REPEATS // 8)])
+    subset = [(name, "subset", 1500, 25 * REPEATS) for name in ("concave, 2", "sum of exponentials, 20")]
+    probabilities([*kriging, *subset])
 
 
 def branin(unit):

@@ -82,6 +82,15 @@ class Closest:
     """The scalar outputs that the event names."""
 
 
+@dataclass(frozen=True)
+class Probed:
+    """The first runs of a search for other regions: the origin and then the probes, (n, d), and their margins (n,)."""
+
+    points: Array
+    margins: Array
+    radius: float
+
+
 class LimitState:
     """The margin as a function: called on points (n, d) of normal space, it runs the model and returns margins (n,).
 
@@ -110,6 +119,8 @@ class LimitState:
         self.reserve = 0
         """Calls that a method leaves for the checks after it. It still sizes its samples by ``left``, and cuts the
         last one short, so that its points are the same with and without checks."""
+        self.probed: Probed | None = None
+        """Set by a method that has run the checks' probes in its own last round."""
         self.seed: int | None = None
         """If set, the runs of a stochastic model share their random numbers."""
         self.between_printed = False
@@ -139,6 +150,10 @@ class LimitState:
     def share_seed(self, rng: Rng) -> None:
         """Give all the runs that follow one seed, until ``seed`` is set to None."""
         self.seed = int(rng.integers(1, _SEEDS))
+
+    @property
+    def is_stratum(self) -> bool:
+        return self._whole is not None
 
     @property
     def left(self) -> int:

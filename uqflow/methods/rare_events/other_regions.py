@@ -24,7 +24,7 @@ from scipy.special import betaincinv, ndtr, ndtri
 
 from uqflow.methods.batches import Found, Task, side_by_side
 from uqflow.methods.rare_events.estimate import LOG_GUARD, Estimate
-from uqflow.methods.rare_events.event import LimitState
+from uqflow.methods.rare_events.event import LimitState, Probed
 from uqflow.numerics.arrays import Array, Rng
 from uqflow.wording import number
 
@@ -132,13 +132,32 @@ class Region:
 
 def find_other_region(limit: LimitState, found: Estimate, negligible: float, rng: Rng) -> Region | None:
     """Spend some of the calls that are left on looking for a region of over ``negligible`` probability."""
-    if not 0 < negligible < NOT_RARE or found.probability > NOT_RARE or limit.left <= _FEWEST_PROBES:
+    if not _is_worth_probing(found, negligible) or (limit.left <= _FEWEST_PROBES and not limit.probed):
         return None
-    failed_before = limit.failed
+    failed_before = limit.failed - (int(np.isinf(limit.probed.margins).sum()) if limit.probed else 0)
     region = _Search(limit, found, negligible, rng).run()
     if region is None:
         limit.failed_far_out += limit.failed - failed_before
     return region
+
+
+def run_with_probes(limit: LimitState, points: Array, foreseen: Estimate, rng: Rng) -> Array:
+    """The margins of a method's last sample (n, d). The probes are run in the same round, if they can be.
+
+    They are then placed by the estimate that a surrogate foresees. A stratum's depend on the others' estimates.
+    """
+    negligible, left = negligible_beside(foreseen.probability, foreseen.cv), limit.left - len(points)
+    if limit.is_stratum or left <= _FEWEST_PROBES or not _is_worth_probing(foreseen, negligible):
+        return limit(points)
+    search = _Search(limit, foreseen, negligible, rng)
+    probes = search.first_points(left)
+    margins, of_probes = np.split(limit(np.vstack([points, probes])), [len(points)])
+    limit.probed = Probed(probes, of_probes, search.radius)
+    return margins
+
+
+def _is_worth_probing(found: Estimate, negligible: float) -> bool:
+    return 0 < negligible < NOT_RARE and found.probability <= NOT_RARE
 
 
 def _beyond_plane(direction: Array, distance: float, size: int, rng: Rng) -> Array:
@@ -180,14 +199,25 @@ class _Search:
         """Those at which the event may be found to begin. They fall from the radius."""
         return np.append(self.radius, -ndtri(np.minimum(self.negligible * _MULTIPLES[1:], 0.5)))
 
-    def run(self) -> Region | None:
+    def first_points(self, left: int) -> Array:
+        """The origin, and as many probes as ``left`` runs allow."""
+        dimension = self.limit.dimension
+        to_follow = dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS
+        affordable = max(int(_PROBING_SHARE * left), left - to_follow, _FEWEST_PROBES)
+        return self.limit.recall(np.vstack([np.zeros(dimension), self._probes(min(_MOST_PROBES, affordable))]))
+
+    def _probed(self) -> Probed:
+        """Those that the method has run, unless they fall short of the radius and there are runs for others."""
         limit = self.limit
-        to_follow = limit.dimension + _KEPT_TO_WEIGH + _WEIGHING_RUNS
-        affordable = max(int(_PROBING_SHARE * limit.left), limit.left - to_follow, _FEWEST_PROBES)
-        probes = limit.recall(self._probes(min(_MOST_PROBES, affordable)))
-        with_origin = limit(np.vstack([np.zeros(limit.dimension), probes]))
-        at_origin, margins = with_origin[0], with_origin[1:]
-        usual = max(at_origin, np.median(np.minimum(with_origin, 0)))
+        if limit.probed and (limit.probed.radius + _BEYOND / 2 > self.radius or limit.left <= _FEWEST_PROBES):
+            return limit.probed
+        points = self.first_points(limit.left)
+        return Probed(points, limit(points), self.radius)
+
+    def run(self) -> Region | None:
+        limit, probed = self.limit, self._probed()
+        probes, margins = probed.points[1:], probed.margins[1:]
+        usual = max(probed.margins[0], np.median(np.minimum(probed.margins, 0)))
         suspects = limit.recall(np.array(self._suspects(probes, margins, usual), dtype=int)).tolist()
         if suspects and margins[suspects[0]] >= 0 and not self._can_follow(probes[suspects[0]]):
             return Region(probes[suspects[0]], None)

@@ -12,7 +12,7 @@ from uqflow.methods.rare_events.details import Details, Route
 from uqflow.methods.rare_events.estimate import Estimate, log_interval
 from uqflow.methods.rare_events.event import LimitState
 from uqflow.methods.rare_events.kriging.bayesian_is import SECOND_STAGE_CANDIDATES, second_stage
-from uqflow.methods.rare_events.kriging.surrogate import KrigingSurrogate, smallest_design
+from uqflow.methods.rare_events.kriging.surrogate import KrigingSurrogate, misjudged_share, smallest_design
 from uqflow.methods.rare_events.monte_carlo import plain_sampling
 from uqflow.methods.rare_events.subset.estimator import subset_estimate
 from uqflow.methods.rare_events.subset.simulation import SubsetSimulation, share_for
@@ -41,10 +41,13 @@ def _kriging_schedule(dimension: int, budget: int, batch: int | None, settings: 
 
 
 def kriging_rounds(dimension: int, budget: int, batch: int | None, settings: AutoSettings) -> Rounds:
-    """A forecast for ``by_kriging``: the first design, the whole batches that it can afford, and the last sample."""
+    """A forecast for ``by_kriging``: the first design, the whole batches that it can afford, and the last sample.
+
+    With the study's batch, that sample shares the probes' round, which is counted apart.
+    """
     schedule = _kriging_schedule(dimension, budget, batch, settings)
     batches = max(0, _for_kriging(budget, settings) - schedule.first) // schedule.batch
-    return Rounds(1 + batches + 1, schedule.batch, schedule.held_back)
+    return Rounds(1 + batches + (0 if batch else 1), schedule.batch, schedule.held_back)
 
 
 def by_kriging(limit: LimitState, rng: Rng, settings: AutoSettings) -> Estimate:
@@ -54,7 +57,11 @@ def by_kriging(limit: LimitState, rng: Rng, settings: AutoSettings) -> Estimate:
 
     surrogate = KrigingSurrogate(limit, schedule.first, rng)
     while limit.left - schedule.batch >= kept_for_sampling:
-        surrogate.enrich(surrogate.candidates(settings.kriging_candidates), schedule.batch)
+        candidates = surrogate.candidates(settings.kriging_candidates)
+        may_stop = schedule.held_back and len(surrogate.points) > schedule.first
+        if may_stop and limit.recall(misjudged_share(candidates) < settings.sure_share):
+            break
+        surrogate.enrich(candidates, schedule.batch)
     found = second_stage(limit, surrogate.candidates(SECOND_STAGE_CANDIDATES), rng, settings.defensive_share)
     found.details = Details(route=Route("kriging", "few runs and few inputs"), weights=found.details.weights)
     return found

@@ -32,9 +32,12 @@ class AutoSettings:
     """The first design takes a fifth of the budget, since runs placed by the kriging teach it more."""
     kriging_batch_divisor: int = 25
     """Each batch takes a 25th of the budget. Smaller batches are better placed, but each costs a fit."""
-    fewest_kriging_batches: int = 1
-    """However large the study's batch, so many follow the first design. One is enough to bring runs to the limit, and
-    a rough kriging costs only precision: see benchmarks/batch.py."""
+    fewest_kriging_batches: int = 2
+    """However large the study's batch, there is room for so many after the first design. After only one, the kriging of
+    an output with a jump is often sure and wrong, and the interval too low: see the audit's cell "a threshold"."""
+    sure_share: float = 0.025
+    """The second of those is left out if the kriging may misjudge under this share of the probability. A smooth output
+    then saves a round, and its last sample gets the runs. Smooth outputs give up to 0.02, and that jump over 0.04."""
     kriging_sampling_share: float = 0.45
     """Of the budget, the least that is kept for the last sample, which alone makes the estimate."""
     most_kriging_runs: int = 300

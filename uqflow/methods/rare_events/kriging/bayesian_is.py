@@ -25,6 +25,7 @@ from uqflow.methods.rare_events.kriging.surrogate import (
     KrigingSurrogate,
     least_kriging_budget,
 )
+from uqflow.methods.rare_events.other_regions import run_with_probes
 from uqflow.methods.rare_events.rare_event import RareEvent
 from uqflow.numerics.arrays import Rng
 from uqflow.numerics.mixtures import Mixture
@@ -68,7 +69,11 @@ def second_stage(
     chosen = limit.recall(candidates.choose(limit.left, rng, source_share, true_share).shortened(kept))
     eps = true_share / (1 - true_share) * np.exp(candidates.log_normaliser)
     defence = DefensivePart(*limit.recall((true_share, eps)))
-    found = chosen.estimate(limit(chosen.points))
+    if limit.batch:
+        margins = run_with_probes(limit, chosen.points, chosen.estimate(chosen.scores), rng)
+    else:
+        margins = limit(chosen.points)
+    found = chosen.estimate(margins)
     found.details.defence = defence
     return found
 
@@ -93,7 +98,8 @@ class BayesianIs(KrigingEvent):
         return self.size or min(budget // _DESIGN_DIVISOR, largest)
 
     def rounds(self, dimension: int, budget: int, batch: int | None) -> Rounds:
-        return Rounds(2, self._design_size(dimension, budget))
+        """With the study's batch, the last sample shares the probes' round, which is counted apart."""
+        return Rounds(1 if batch else 2, self._design_size(dimension, budget))
 
     def estimate(self, limit: LimitState, rng: Rng) -> Estimate:
         surrogate = KrigingSurrogate(limit, self._design_size(limit.dimension, limit.left), rng)

@@ -8,7 +8,7 @@ leave-one-out errors. The criterion for a batch is uqflow's own.
 from __future__ import annotations
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri
+from scipy.special import log_ndtr, logsumexp, ndtri
 
 from uqflow.methods.designs.optimise import optimise
 from uqflow.methods.metamodels.kriging.gaussian_process import GaussianProcess
@@ -71,6 +71,12 @@ def _log_misjudged(candidates: Candidates) -> Array:
     """Each one's chance Phi(-|score|) of being on the other side of the limit, widened so that some always have one."""
     distances = np.abs(candidates.scores)
     return log_ndtr(-distances / max(_LEAST_WIDENING, np.quantile(distances, _UNSURE_SHARE)))
+
+
+def misjudged_share(candidates: Candidates) -> float:
+    """The probability that the kriging may put on the wrong side of the limit, over that which it foresees."""
+    misjudged = logsumexp(candidates.log_ratios + log_ndtr(-np.abs(candidates.scores)))
+    return float(np.exp(misjudged - logsumexp(candidates.log_ratios + log_ndtr(candidates.scores))))
 
 
 def unsure_rows(candidates: Candidates, size: int, rng: Rng) -> tuple[Array, Array]:
