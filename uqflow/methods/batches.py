@@ -56,7 +56,7 @@ def fitted_schedule(runs: int, batch: int, *, first: int, least_first: int, fewe
     That design has about ``first`` runs, and never under ``least_first``.
     """
     least = min(batch, SMALLEST_BATCH)
-    size = max(least, min(batch, runs // (1 + fewest_batches)))
+    size = max(least, min(batch, math.ceil(runs / (1 + fewest_batches))))
     first = min(runs, max(least_first, min(whole_batches(first, size), runs - fewest_batches * size)))
     size = max(least, min(size, math.ceil((runs - first) / fewest_batches)))
     if size == batch:

@@ -37,7 +37,8 @@ def _kriging_schedule(dimension: int, budget: int, batch: int | None, settings: 
     if not batch:
         return Schedule(first, max(SMALLEST_BATCH, budget // settings.kriging_batch_divisor))
     runs, fewest = _for_kriging(budget, settings), settings.fewest_kriging_batches
-    return fitted_schedule(runs, batch, first=first, least_first=least, fewest_batches=fewest)
+    schedule = fitted_schedule(runs, batch, first=first, least_first=least, fewest_batches=fewest)
+    return schedule._replace(batch=min(schedule.batch, (runs - schedule.first) // fewest))  # it runs only whole ones
 
 
 def kriging_rounds(dimension: int, budget: int, batch: int | None, settings: AutoSettings) -> Rounds:
