@@ -175,7 +175,7 @@ class ReplayedModel(Model):
         return points
 
     def recall(self, choice: Choice) -> Choice:
-        parts = list(choice) if isinstance(choice, tuple) else [choice]
+        parts: list[Any] = list(choice) if isinstance(choice, tuple) else [choice]
         entry = self.trail.next_recorded()
         is_alike = entry and [array.ndim for array in entry.arrays] == [np.ndim(part) for part in parts]
         if entry and entry.kind == "choice" and is_alike and self.trail.can_follow(entry):

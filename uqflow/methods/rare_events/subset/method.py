@@ -36,7 +36,7 @@ class Subset(RareEvent):
     kernel_options: dict[str, Any] = {}
     """For a plugin's kernel."""
     share: Annotated[Number, Field(ge=0.01, le=0.5)] | None = None
-    """The part of each level that starts the next; by default 0.1, and up to 0.25 to fill the study's batch."""
+    """The part of each level that starts the next; by default 0.1, and up to 0.2 to fill the study's batch."""
     moves: Annotated[Count, Field(le=100)] = 1
     """Moves between one kept point of a chain and the next."""
 

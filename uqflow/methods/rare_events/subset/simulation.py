@@ -28,9 +28,9 @@ from uqflow.options import Options
 
 SMALLEST_LEVEL = 40
 """At the usual share of 0.1, this many points leave only four seeds."""
-USUAL_SHARE, _LARGEST_SHARE = 0.1, 0.25
+USUAL_SHARE, _LARGEST_SHARE = 0.1, 0.2
 """A level has a chain for each seed, and a round moves each chain once. So the study's batch raises the share: at its
-bound a decade of probability takes 5 rounds in place of 9, and the error is about the same (benchmarks/batch.py)."""
+bound a decade of probability takes 6 rounds in place of 9. Shorter chains cost precision: see benchmarks/batch.py."""
 _USUAL_DECADES, _UNEVEN_LEVELS = 4, 1.25
 """Forecasts are for a probability of 1e-4. Levels that share a budget have longer chains wherever one is larger than
 the last, and the final one takes what is left: that costs as many rounds as a quarter more levels."""
