@@ -39,7 +39,7 @@ METHOD_LAYERS = [
     "designs",
     "charts",
     "base",
-    "sample held_out",
+    "sample held_out batches",
     "blind_spots",
 ]
 

@@ -284,7 +284,7 @@ def subset_rounds(
     first = size or _first_level(budget)
     affordable = (budget - first) / ((size or SMALLEST_LEVEL) * (1 - share) * moves)
     needed = decades / -math.log10(share)
-    levels = max(0.0, min(affordable, needed - 1 if size else _UNEVEN_LEVELS * needed))
+    levels = max(0.0, min(affordable, math.ceil(needed) - 1 if size else _UNEVEN_LEVELS * needed))
     number = 1 + round(levels * math.ceil(1 / share - 1) * moves)
     return Rounds(number, round(share * size) if size else max(1, (budget - first) // number))
 
