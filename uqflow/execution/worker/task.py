@@ -107,6 +107,9 @@ def end_session(session: str) -> None:
                 runner.terminate()
         _changed.wait_for(lambda: session not in _busy.values(), _SESSION_END_SECONDS)
         runners = [runner for idle in _idle.pop(session, {}).values() for runner in idle]
+    for runner in runners:  # first, so that they all exit at once
+        assert runner.stdin
+        runner.stdin.close()
     for runner in runners:
         _end(runner)
 
