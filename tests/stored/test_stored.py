@@ -3,9 +3,12 @@
 import json
 import math
 import shutil
+import sqlite3
+from contextlib import closing
 from pathlib import Path
 
 import pytest
+from scipy import stats
 
 import uqflow
 
@@ -56,3 +59,24 @@ def test_each_folder_holds_a_baseline_of_its_format():
 def test_a_chaos_in_logarithms_predicts():
     metamodel = uqflow.Metamodel.load(Path(__file__).parent / "format-2/out/chaos.metamodel.npz")
     assert metamodel.predict({"x": [0.4], "grade": ["a"], "k": [math.e]}, output="wear")[0] == pytest.approx(1)
+
+
+def test_a_ledger_of_format_1_gains_trails_and_keeps_its_runs(stored):
+    def read(query):
+        with closing(sqlite3.connect(stored.folder / "out/ledger.sqlite")) as ledger:
+            return ledger.execute(query).fetchall()
+
+    runs = read("SELECT * FROM runs")
+    assert read("PRAGMA user_version") == [(1,)]
+    stored.run(out=stored.folder / "out", overrides={"steps": {"runs": {"design": "table", "file": "points.csv"}}})
+    assert read("PRAGMA user_version") == [(2,)]
+    assert read("SELECT * FROM runs") == runs
+    assert read("SELECT count(*) FROM trails") == [(1,)]
+
+
+def test_the_trails_of_a_ledger_of_format_2_spare_every_run(project):
+    """It was written with other BLAS kernels than any recent processor's, on which its steps choose other points."""
+    shutil.copytree(Path(__file__).parent / "ledger-2", project.folder, dirs_exist_ok=True)
+    results = project.run(out=project.folder / "out")
+    assert results.runs["executed"] == 0
+    assert results["risk"]["probability"] == pytest.approx(stats.norm.sf(4 / math.sqrt(2)), rel=0.2)

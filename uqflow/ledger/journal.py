@@ -64,18 +64,22 @@ class Batch:
     """Slurm may count their cores as taken by a dead run's step, so a solver's own steps must not wait for them."""
 
     def stored(self) -> dict[str, Any]:
-        """As a journal holds it, where ``config_file`` is called ``job``."""
-        return {
+        """As a journal holds it, where ``config_file`` is called ``job``.
+
+        Only the runner needs ``hosts`` and ``overlap``, and only in an allocation, so they do not change the format.
+        """
+        content = {
             "job": self.config_file,
             "model": self.model,
             "runs": self.runs,
             "patience": self.patience,
             "needs": self.needs,
             "pin": self.pin,
-            "hosts": self.hosts,
-            "overlap": self.overlap,
             "format": FORMAT,
         }
+        if self.hosts or self.overlap:
+            content |= {"hosts": self.hosts, "overlap": self.overlap}
+        return content
 
     @classmethod
     def from_stored(cls, content: Mapping[str, Any]) -> Batch:
