@@ -1,5 +1,7 @@
 """A resumed step is given the batches and the choices that it made before."""
 
+import importlib
+import sys
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -111,6 +113,42 @@ def test_after_a_change_the_step_chooses_afresh(project, machine, change):
     machine.luck = 1
     resumed = project.run(overrides=change)["s"]
     assert resumed == project.run(overrides=change, out=project.folder / "fresh")["s"]
+
+
+WEIGHTED = """
+    from dataclasses import dataclass
+
+    import numpy as np
+
+    from uqflow.plugin import Forecast, Method, Result
+    from weighted.weights import WEIGHT
+
+    @dataclass
+    class Mean(Result):
+        mean: float
+
+    class Weighted(Method):
+        def plan(self, plan):
+            return Forecast(2)
+
+        def run(self, context):
+            points, weights = context.model.recall((np.array([[0.25], [0.75]]), np.full(2, WEIGHT)))
+            return Mean(float(weights @ context.model(points).scalars["y"]))
+"""
+
+
+def test_a_mended_plugin_is_not_given_the_weights_of_its_faulty_self(project, monkeypatch):
+    project.write("site/weighted/__init__.py", WEIGHTED)
+    project.solver(steps={"s": {"propagation": "weighted"}})
+    monkeypatch.syspath_prepend(project.folder / "site")
+    monkeypatch.setattr(registry, "load", lambda family, kind: importlib.import_module("weighted").Weighted)
+    means = []
+    for weight in ("1", "1 / 2"):
+        project.write("site/weighted/weights.py", f"WEIGHT = {weight}")
+        means.append(project.run()["s"]["mean"])
+        del sys.modules["weighted"], sys.modules["weighted.weights"]
+    assert means == [1, 0.5]
+    assert len(project.lines()) == 2
 
 
 def test_forgetting_all_runs_forgets_the_choices(project, machine):
