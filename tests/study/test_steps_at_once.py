@@ -156,6 +156,17 @@ def test_new_runs_that_all_fail_stop_the_study_though_old_successes_are_reused(p
     assert len(project.lines()) < 2 + 6
 
 
+def test_the_stop_names_the_way_on_for_points_that_are_expected_to_fail(project):
+    body = 'test $x = 0.5 && echo "y = $x"'
+    project.solver(body, steps=project.points(0.5), stop_after_failures=2, execution={"workers": 1})
+    project.run()
+    project.points(0.5, 0.1, 0.2, 0.3, 0.4)
+    with pytest.raises(StepError, match=r"set model\.stop_after_failures to 0"):
+        project.run()
+    assert project.run(overrides={"model.stop_after_failures": 0})["runs"]["failed"] == 4
+    assert project.lines().count("0.5") == 1
+
+
 def test_failures_that_are_tried_again_do_not_stop_the_study(project):
     body = 'test $x = 0.5 && echo "y = $x"'
     project.solver(body, steps=project.points(0.5, 0.1, 0.2, 0.3), stop_after_failures=2, execution={"workers": 1})

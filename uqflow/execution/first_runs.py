@@ -48,4 +48,5 @@ class FirstRuns:
         if first.directory:
             lines.append(f"Its files are in {results / first.directory}")
         lines.append("`uqflow try` shows one run in full. If the cure lies outside the study, add --retry-failed.")
+        lines.append("If such points are expected to fail, set model.stop_after_failures to 0 and run again.")
         raise StepError("\n".join(lines))
