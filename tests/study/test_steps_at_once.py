@@ -173,3 +173,14 @@ def test_failures_that_are_tried_again_do_not_stop_the_study(project):
     project.run()
     assert project.run(retry_failed=True)["runs"]["failed"] == 3
     assert len(project.lines()) == 7
+
+
+def test_failing_new_runs_let_a_run_in_progress_finish(project):
+    wait_for_failures = 'until test $(wc -l < "$home/calls") -ge 4; do sleep 0.02; done; sleep 0.7'
+    body = f'case $x in 0.5) ;; 0.9) {wait_for_failures};; *) exit 1;; esac; echo "y = $x"'
+    project.solver(body, steps=project.points(0.5), stop_after_failures=2)
+    project.run()
+    project.points(0.5, 0.1, 0.2, 0.9, *(k / 100 for k in range(30, 45)))
+    with pytest.raises(StepError, match="new runs all failed"):
+        project.run(workers=3)
+    assert project.stored()["runs"]["executed"] == project.stored()["runs"]["failed"] + 1

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterable
 from itertools import islice
 from pathlib import Path
 
-from uqflow.errors import StepError
 from uqflow.ledger.ledger import Record
 from uqflow.models.model import Failure, reason_group
 
@@ -35,10 +34,10 @@ class FirstRuns:
         if record.key in self.records:
             self.records[record.key] = record
 
-    def stop_if_all_failed(self, failure_of: Callable[[Record], Failure], results: Path) -> None:
+    def reason_to_stop(self, failure_of: Callable[[Record], Failure], results: Path) -> str | None:
         records = [record for record in self.records.values() if record]
         if self.any_succeeded or not self.limit or len(records) < self.limit:
-            return
+            return None
         reasons = Counter(reason_group(record.outcome.reason) for record in records)
         first = failure_of(records[0])
         lines = [f"the first {self.limit} {self.kind} all failed, so the study stops:"]
@@ -49,4 +48,4 @@ class FirstRuns:
             lines.append(f"Its files are in {results / first.directory}")
         lines.append("`uqflow try` shows one run in full. If the cure lies outside the study, add --retry-failed.")
         lines.append("If such points are expected to fail, set model.stop_after_failures to 0 and run again.")
-        raise StepError("\n".join(lines))
+        return "\n".join(lines)

@@ -9,7 +9,7 @@ from typing import Any
 from uqflow.coupling.prepare import Prepared
 from uqflow.coupling.readers.reading import log_tail
 from uqflow.coupling.readings import read_missing
-from uqflow.errors import listing
+from uqflow.errors import StepError, listing
 from uqflow.execution.executor import Executor
 from uqflow.execution.first_runs import FirstRuns
 from uqflow.execution.options import Execution
@@ -171,5 +171,10 @@ class Launcher:
         return Failure(outcome.reason, outcome.log, outcome.status, run_directory(record.number) if kept else None)
 
     def stop_if_first_runs_failed(self) -> None:
-        self.first_asked.stop_if_all_failed(self.failure, self.results)
-        self.first_launched.stop_if_all_failed(self.failure, self.results)
+        """With no success at all, the runs in progress are not worth waiting for."""
+        if reason := self.first_asked.reason_to_stop(self.failure, self.results):
+            raise StepError(reason)
+
+    def new_runs_fail(self) -> str | None:
+        """A reason to start no more. The runs in progress may end, since a resumed step can be at hopeless points."""
+        return self.first_launched.reason_to_stop(self.failure, self.results)

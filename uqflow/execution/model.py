@@ -215,6 +215,8 @@ class _Call:
         self.progress.running = running
         self.progress.elapsed = now - self.began
         self.launcher.executor.monitor.progress(self.model.step, self.progress)
+        if reason := self.launcher.new_runs_fail():
+            return reason
         if now < self.next_check:
             return None
         problem = self._check_files()
