@@ -138,8 +138,15 @@ def subset():
 def vae():
     header(*HEAD)
     for name, prior in (("four-branch 3.5", "vamp"), ("four-branch 3.5", "mixture"), ("four-branch 5", "vamp")):
+        repeats = 120 if prior == "vamp" else 24  # enough to tell how often the default's intervals hold
         measure(
-            name, f"vae, {prior}", 24, rare_event="subset", kernel="vae", kernel_options={"prior": prior}, size=10_000
+            name,
+            f"vae, {prior}",
+            repeats,
+            rare_event="subset",
+            kernel="vae",
+            kernel_options={"prior": prior},
+            size=10_000,
         )
 
 
