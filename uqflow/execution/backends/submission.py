@@ -83,14 +83,20 @@ def submit_successor(results: Path, job_id: str, arguments: Sequence[str], notic
     """The same job again, with these arguments. Slurm starts it if ours ends badly, and drops it if ours ends well."""
     header, _, body = (results / FOLDER / _SCRIPT).read_text().partition("\n\n")
     waiting = [f"#SBATCH --dependency=afternotok:{job_id}", "#SBATCH --kill-on-invalid-dep=yes"]
-    script = "\n".join([header, *waiting, "", f"set -- {shlex.join(arguments)}", body])
+    # A name of its own, or a submission that gave no answer would be taken for another job of the chain.
+    renamed = f"#SBATCH --job-name={_job_name(header)}-after-{job_id}"
+    script = "\n".join([header, *waiting, renamed, "", f"set -- {shlex.join(arguments)}", body])
     return _send(results / FOLDER / _NEXT_SCRIPT, script, notice, _PATIENCE_IN_A_JOB)
+
+
+def _job_name(script: str) -> str:
+    """Of several, the last holds."""
+    return re.findall(r"(?m)^#SBATCH --job-name=(.*)", script)[-1]
 
 
 def _send(path: Path, script: str, notice: Callable[[str], None], patience: float) -> Job:
     write_text(path, script)
-    name = re.findall(r"(?m)^#SBATCH --job-name=(.*)", script)[-1]
-    job = Job(*submit_script(path, name, notice, patience).split(";"))
+    job = Job(*submit_script(path, _job_name(script), notice, patience).split(";"))
     try:
         with open(path.with_name(_LIST), "a") as file:
             file.write(f"{job.full_id}\n")
