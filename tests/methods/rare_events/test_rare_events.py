@@ -105,12 +105,8 @@ def test_form_and_sorm_against_openturns():
         ot.CompositeRandomVector(ot.SymbolicFunction(list("abc"), [text]), vector), ot.Greater(), 5
     )
     solver = ot.AbdoRackwitz()
-    start = [1, 0, 0.5]
-    solver.setStartingPoint(start)
-    try:
-        peer = ot.SORM(solver, event)
-    except TypeError:  # OpenTURNS 1.24 wants the start here
-        peer = ot.SORM(solver, event, start)
+    solver.setStartingPoint([1, 0, 0.5])
+    peer = ot.SORM(solver, event)
     peer.run()
     peer, found = peer.getResult(), estimate(inputs, text, "y > 5", "sorm")
     assert found.details["index"] == pytest.approx(peer.getHasoferReliabilityIndex(), rel=1e-3)
